@@ -1,0 +1,1 @@
+"""labctl runs a pilot membrane bioreactor and an activated-sludge respirometer."""

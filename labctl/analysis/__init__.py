@@ -1,0 +1,1 @@
+"""Pure calculations on arrays of readings. The scan and the analyze commands call the same functions."""

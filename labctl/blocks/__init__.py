@@ -1,0 +1,1 @@
+"""The control and measuring jobs that a rig file can wire up."""

@@ -1,0 +1,44 @@
+"""The `labctl` command.
+
+Each module here holds a Typer `app`. They import the rest of labctl inside their commands, so that
+`--help` answers at once and the daemon never loads what only analysis needs.
+"""
+
+import importlib
+import os
+import pkgutil
+import sys
+
+import typer
+
+from labctl.base.errors import InputError, RefusedError
+
+
+def gather(package: str, summary: str, name: str | None = None) -> typer.Typer:
+    """One command group out of the `app` of every public module in `package`."""
+    group = typer.Typer(
+        name=name,
+        help=summary,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
+    for module in pkgutil.iter_modules(sys.modules[package].__path__):
+        if not module.name.startswith("_"):
+            group.add_typer(importlib.import_module(f"{package}.{module.name}").app)
+    return group
+
+
+def main() -> None:
+    try:
+        gather(__name__, "Run a pilot membrane bioreactor and a respirometer.")(prog_name="labctl")
+    except (InputError, RefusedError) as error:
+        print(f"labctl: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Keep Python from complaining as it closes stdout.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"labctl: {error.filename or 'error'}: {error.strerror or error}", file=sys.stderr)
+        sys.exit(2)

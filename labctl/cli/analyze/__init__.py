@@ -1,0 +1,3 @@
+from labctl.cli import gather
+
+app = gather(__name__, "Work out results from a recording or another logger's table.", name="analyze")

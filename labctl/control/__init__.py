@@ -1,0 +1,1 @@
+"""The scan: deterministic control with no I/O, no clock and no randomness."""

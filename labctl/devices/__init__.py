@@ -1,0 +1,1 @@
+"""The edge between the scan and the hardware, real or simulated."""

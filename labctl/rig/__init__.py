@@ -1,0 +1,1 @@
+"""Rig files: from TOML text to a checked description of one rig."""

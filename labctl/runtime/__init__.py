@@ -1,0 +1,1 @@
+"""Runs the scan against hardware, a clock and a recording, and takes commands."""

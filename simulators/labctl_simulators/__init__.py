@@ -1,0 +1,1 @@
+"""Simulated plants, and emulators that serve them over real protocols."""

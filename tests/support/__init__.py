@@ -1,0 +1,52 @@
+"""What tests of every layer share."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+LABCTL = (sys.executable, "-m", "labctl")
+
+
+def lacking(what):
+    """Skip on a developer's machine; in CI nothing may be missing."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def program(name):
+    return shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin") or lacking(name)
+
+
+def reference(path):
+    """A file of other people's data, which is kept outside the project."""
+    file = ROOT.parent / "shared" / "data" / path
+    return file if file.exists() else lacking(f"the reference file {path}")
+
+
+def labctl(*args, expect=0, **options):
+    """Run the command as a user does, and check its exit status and that it shows no traceback."""
+    done = subprocess.run([*LABCTL, *map(str, args)], capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == expect, done.stdout[-2000:] + done.stderr[-2000:]
+    return done
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, limit_s=30):
+    """Poll until `condition()` is true, and return what it gave."""
+    deadline = time.monotonic() + limit_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still false after {limit_s} s: {condition}"
+        time.sleep(0.02)
+    return result
