@@ -1,0 +1,157 @@
+"""Writing a recording: a journal row for each scan, sealed into chunks every ten minutes."""
+
+import dataclasses
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from labctl.base.frames import Frame
+from labctl.base.signals import Event, Signal
+from labctl.recording.chunks import MOST_SAMPLES, Series, by_signal, pack, to_series
+from labctl.recording.format import (
+    CHUNK_MS,
+    SCANS,
+    SCHEMA,
+    Applied,
+    ClockMark,
+    CommandRecord,
+    SavedState,
+    Session,
+    check_format,
+    signal_to_json,
+    to_json,
+)
+from labctl.recording.reader import journal_frames, signals_of_last_session
+
+Entry = Frame | Event | CommandRecord | Applied | SavedState | ClockMark | Session
+
+_LOCK_WAIT_S = 0.25
+
+
+class Writer:
+    """Creates a recording or continues one. Each call is one durable transaction, or else changes nothing."""
+
+    def __init__(self, path: Path) -> None:
+        self._db = sqlite3.connect(path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False)
+        try:
+            is_new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
+            if not is_new:
+                check_format(self._db, path)
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute("PRAGMA synchronous = FULL")
+            if is_new:
+                self._db.executescript(f"BEGIN; {SCHEMA} COMMIT;")
+            self._signals = signals_of_last_session(self._db)
+            self._unsealed = journal_frames(self._db)
+        except BaseException:
+            self._db.close()
+            raise
+
+    def write(self, entries: Iterable[Entry]) -> None:
+        with self._transaction():
+            journalled = len(self._unsealed)
+            for entry in entries:
+                if not isinstance(entry, Frame):
+                    if isinstance(entry, Session):
+                        self._seal()
+                        journalled = 0
+                    self._insert(entry)
+                    continue
+                if self._unsealed and entry.time_ms // CHUNK_MS != self._unsealed[0].time_ms // CHUNK_MS:
+                    self._seal()
+                    journalled = 0
+                self._unsealed.append(entry)
+                for event in entry.events:
+                    self._insert(event)
+            # Only what is still unsealed goes into the journal, so a fast run hardly uses it.
+            self._db.executemany(
+                "INSERT INTO journal VALUES (?, ?, ?)",
+                (
+                    (
+                        frame.time_ms,
+                        to_json(frame.samples),
+                        to_json(frame.dated_ms) if frame.dated_ms else None,
+                    )
+                    for frame in self._unsealed[journalled:]
+                ),
+            )
+
+    def write_series(self, name: str, series: Series) -> None:
+        """Store a whole column at once, for an import. The times of its rows go under `SCANS.name`."""
+        edges = np.flatnonzero(np.diff(series.time_ms // CHUNK_MS)) + 1
+        with self._transaction():
+            for first, last in zip([0, *edges], [*edges, len(series)], strict=True):
+                self._insert_chunks(name, series[first:last])
+
+    def seal(self) -> None:
+        with self._transaction():
+            self._seal()
+
+    def close(self) -> None:
+        self._db.close()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        before = self._signals, list(self._unsealed)
+        self._db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._db.commit()
+        except BaseException:
+            self._signals, self._unsealed = before
+            self._db.rollback()
+            raise
+
+    def _seal(self) -> None:
+        for name, column in by_signal(self._unsealed).items():
+            self._insert_chunks(name, to_series(self._signals[name][1], *column))
+        self._db.execute("DELETE FROM journal")
+        self._unsealed = []
+
+    def _insert_chunks(self, name: str, series: Series) -> None:
+        signal_id, signal = self._signals[name]
+        for first in range(0, len(series), MOST_SAMPLES):
+            part = series[first : first + MOST_SAMPLES]
+            span = int(part.time_ms[0]), int(part.time_ms[-1])
+            # NaN, where no sample is good, is stored as NULL.
+            extremes = float(np.fmin.reduce(part.values)), float(np.fmax.reduce(part.values))
+            self._row("chunks", signal_id, *span, len(part), *extremes, pack(part, signal.decimals))
+
+    def _insert(self, entry: Event | CommandRecord | Applied | SavedState | ClockMark | Session) -> None:
+        match entry:
+            case Event(time_s, apparatus, kind, message, data):
+                self._row("events", round(time_s * 1000), apparatus, kind, message, to_json(data))
+            case CommandRecord(number, time_ms, source, command, answer, applied_ms):
+                texts = to_json(vars(command)), to_json(answer)
+                self._row("commands", number, time_ms, source, *texts, answer["ok"], applied_ms)
+            case Applied(time_ms, numbers):
+                rows = ((time_ms, number) for number in numbers)
+                self._db.executemany("UPDATE commands SET applied_ms = ? WHERE number = ?", rows)
+            case SavedState(time_ms, text):
+                self._row("states", time_ms, zlib.compress(text.encode()))
+            case ClockMark():
+                self._row("clock", *dataclasses.astuple(entry))
+            case Session(start_ms, previous_end_ms, mode, version, rig_name, rig_files, signals):
+                ids = self._declare((SCANS, *signals))
+                rig = self._id_of("rigs", name=rig_name, files=json.dumps(rig_files), signals=to_json(ids))
+                self._row("sessions", start_ms, previous_end_ms, mode, version, rig)
+
+    def _declare(self, signals: Sequence[Signal]) -> list[int]:
+        ids = [self._id_of("signals", name=s.name, definition=signal_to_json(s)) for s in signals]
+        self._signals = {signal.name: (id_, signal) for id_, signal in zip(ids, signals, strict=True)}
+        return ids
+
+    def _id_of(self, table: str, **columns: str) -> int:
+        """The id of the row with these values, which is added unless an earlier session did so."""
+        match = " AND ".join(f"{column} = :{column}" for column in columns)
+        found = self._db.execute(f"SELECT id FROM {table} WHERE {match}", columns).fetchone()
+        return int(found[0] if found else self._row(table, None, *columns.values()))
+
+    def _row(self, table: str, *values: object) -> int:
+        marks = ",".join("?" * len(values))
+        return self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values).lastrowid or 0
