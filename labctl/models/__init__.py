@@ -1,0 +1,1 @@
+"""Activated-sludge models, and the steady states of plants built from them."""
