@@ -1,0 +1,1 @@
+"""Simulated plants: the physics of a respirometer line and of two membrane bioreactors."""

@@ -1,0 +1,156 @@
+"""One line of a respirometer: a stirred vessel with air, a heater and titrant valves."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from labctl.base.settings import Seconds, in_unit
+from labctl.base.signals import Event
+from labctl.devices.plant import PlantSetup
+from labctl_simulators.plants.batch import SLUDGES, Batch, Sludge
+from labctl_simulators.plants.carbonate import Carbonate
+from labctl_simulators.plants.instrumented import Celsius, Drive, InstrumentedPlant, PlantOptions, Sensor
+from labctl_simulators.plants.oxygen import Oxygen, approach
+
+_SLOW_STEP_S = 4.0  # for heat and pH
+_HEATER_K_PER_S = 20 / 4184  # 20 W/L
+_COOLING_S = 4184 / 0.6  # 0.6 W/(L K) to the room
+_HEATER_LAG_S = 15.0
+_MIXING_S, _UNSTIRRED_MIXING_S = 8.0, 120.0
+_UNSTIRRED_TRANSFER = 0.5
+_CO2_TRANSFER = 0.15  # of oxygen's kLa: small bubbles leave saturated with CO₂
+_TITRANT_MEQ_PER_S = 0.5 * 0.1 / 0.3  # 0.5 N, and 0.1 mL in 0.3 s
+_DRIFT_MEQ_L_S = 6 / 3600
+_LARGEST_DOSE_MG_L = 1e6
+
+_DRIVES = {"aeration": Drive(undeclared=1), "heater": Drive(), "stirrer": Drive(undeclared=1)}
+_FAULTS = {
+    "aeration_failed": "no air arrives",
+    "heater_stuck": "the heater stays on",
+    "acid_empty": "acid pulses deliver nothing",
+    "base_empty": "base pulses deliver nothing",
+    "ph_drift": "a steady acid load pulls the pH down",
+}
+
+_PerDay = Annotated[float, in_unit("1/d"), Field(ge=0, le=100)]
+_Concentration = Annotated[float, in_unit("mg/L"), Field(ge=0.01, le=1e6)]
+
+
+class RespirometerOptions(PlantOptions):
+    volume: Annotated[float, in_unit("L"), Field(ge=0.01)] = 2.5
+    temperature: Celsius = 20.0
+    room_temperature: Celsius = 18.0
+    kla: Annotated[float, in_unit("1/h"), Field(gt=0, le=500)] = 25.0
+    sludge: Literal["naples", "ghent", "conventional"] = "naples"
+    solids: _Concentration = 2500.0
+    y_h: Annotated[float, Field(ge=0.05, le=0.9)] | None = None
+    b_h: _PerDay | None = None
+    mu_max: _PerDay | None = None
+    k_s: _Concentration | None = None
+    active_fraction: Annotated[float, Field(ge=0, le=1.42)] | None = None
+    ec50: _Concentration | None = None
+    lag: Seconds = 3 * 3600.0
+    nitrification_rate: Annotated[float, in_unit("mg/g/h"), Field(ge=0, le=100)] = 2.0
+    readily_biodegradable: Annotated[float, Field(ge=0, le=1)] = 0.2
+    dose_flow: Annotated[float, in_unit("mL/min"), Field(gt=0, le=1e4)] = 6.0
+    dose_stock: _Concentration = 100_000.0
+
+    def chosen_sludge(self) -> Sludge:
+        overrides = self.model_dump(include={f.name for f in dataclasses.fields(Sludge)}, exclude_none=True)
+        return dataclasses.replace(SLUDGES[self.sludge], **overrides)
+
+
+class Respirometer(InstrumentedPlant):
+    def __init__(self, setup: PlantSetup, seed: int) -> None:
+        self._options = options = setup.options.parse(RespirometerOptions)
+        sensors = {
+            "do": Sensor("mg/L", options.do_noise, lowest=0.0),
+            "ph": Sensor("pH", 0.003),
+            "temperature": Sensor("°C", 0.01),
+        }
+        pulses = ("acid", "base", "dose_pump")
+        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, pulses=pulses, faults=_FAULTS)
+        # A rig without a heater stands in a bath.
+        self._around_c = options.room_temperature if "heater" in self._signals else options.temperature
+        self._temperature_c = options.temperature
+        self._batch = Batch(
+            options.chosen_sludge(), options.solids, options.nitrification_rate / 1000, options.lag
+        )
+        self._oxygen = Oxygen(options.kla, options.probe_lag, 4.0, options.temperature)
+        self._carbonate = Carbonate(alkalinity_meq_l=4.0, ph=7.5)
+        self._unmixed_meq_l = self._heating = 0.0
+        self._slow_s = self._aerated_s = self._heated_s = 0.0
+        self._update_rates()
+
+    def notice(self, event: Event) -> None:
+        substance, amount = event.data.get("substance"), event.data.get("amount")
+        if event.kind != "dose" or event.data.get("by") == "pump":
+            return
+        if not isinstance(amount, int | float) or not 0 < amount <= _LARGEST_DOSE_MG_L:
+            return
+        if substance == "wastewater":
+            substance, amount = "acetate", amount * self._options.readily_biodegradable
+        self._batch.dose(str(substance), amount)
+        self._update_rates()
+
+    def _advance(self, dt_s: float, drives: list[float]) -> None:
+        air, heater, stirrer = drives
+        if self._active:
+            air = 0.0 if "aeration_failed" in self._active else air
+            heater = 1.0 if "heater_stuck" in self._active else heater
+        if not stirrer:
+            air *= _UNSTIRRED_TRANSFER
+        if self._pulses_left_s:
+            self._deliver(self._run_pulses(dt_s))
+        supplied = self._oxygen.advance(dt_s, air, self._batch.rates(dt_s, self._oxygen.mg_l))
+        self._batch.react(dt_s * supplied)
+        self._aerated_s += air * dt_s
+        self._heated_s += heater * dt_s
+        self._slow_s += dt_s
+        if self._slow_s >= _SLOW_STEP_S:
+            self._advance_heat(self._slow_s)
+            self._advance_ph(self._slow_s, mixed=bool(stirrer or air))
+            self._slow_s = self._aerated_s = self._heated_s = 0.0
+
+    def _deliver(self, open_s: Mapping[str, float]) -> None:
+        options = self._options
+        for valve, sign in (("acid", -1), ("base", 1)):
+            if valve in open_s and f"{valve}_empty" not in self._active:
+                self._unmixed_meq_l += sign * open_s[valve] * _TITRANT_MEQ_PER_S / options.volume
+        if "dose_pump" in open_s:
+            stock_l = open_s["dose_pump"] * options.dose_flow / 60_000
+            self._batch.dose("acetate", stock_l * options.dose_stock / options.volume)
+
+    def _advance_heat(self, dt_s: float) -> None:
+        self._heating += (self._heated_s / dt_s - self._heating) * approach(dt_s, _HEATER_LAG_S)
+        loss = (self._temperature_c - self._around_c) / _COOLING_S
+        self._temperature_c += (self._heating * _HEATER_K_PER_S - loss) * dt_s
+        self._update_rates()
+
+    def _advance_ph(self, dt_s: float, *, mixed: bool) -> None:
+        water, batch = self._carbonate, self._batch
+        titrant = self._unmixed_meq_l * (1 - math.exp(-dt_s / (_MIXING_S if mixed else _UNSTIRRED_MIXING_S)))
+        self._unmixed_meq_l -= titrant
+        drift = _DRIFT_MEQ_L_S * dt_s if "ph_drift" in self._active else 0.0
+        water.alkalinity_meq_l += titrant + batch.alkalinity_meq_l - drift
+        water.carbon_mmol_l += batch.respired_mg_l / 32
+        batch.respired_mg_l = batch.alkalinity_meq_l = 0.0
+        if self._aerated_s:
+            water.strip(_CO2_TRANSFER * self._options.kla * self._aerated_s / 3600)
+        water.settle()
+
+    def _update_rates(self) -> None:
+        self._oxygen.set_temperature(self._temperature_c)
+        self._batch.set_temperature(self._temperature_c)
+
+    def _measure(self) -> tuple[float, ...]:
+        return self._oxygen.probe_mg_l, self._carbonate.ph, self._temperature_c
+
+    def _restore(self, measured: Mapping[str, float]) -> None:
+        self._oxygen.reset(measured.get("do", self._oxygen.mg_l))
+        self._carbonate.reset(measured.get("ph", self._carbonate.ph))
+        self._temperature_c = min(max(measured.get("temperature", self._temperature_c), 0.0), 60.0)
+        self._update_rates()
