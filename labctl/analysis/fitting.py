@@ -42,3 +42,28 @@ def fit_line(x: ArrayLike, y: ArrayLike) -> Line:
         r2=1 - squares / syy if syy else 0.0,
         n=n,
     )
+
+
+def median(values: Floats) -> float:
+    """The median of finite values, at a fraction of the cost of numpy's on short arrays."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+
+
+def robust_sd(deviations: Floats) -> float:
+    """The standard deviation about zero that the median size of `deviations` implies. Outliers barely move it."""
+    return 1.4826 * median(np.abs(deviations))
+
+
+def variance_inflation(residuals: Floats) -> float:
+    """By how much the likeness of neighbouring residuals widens the variance of a fitted slope.
+
+    This is (1 + ρ)/(1 - ρ) for the lag-one correlation ρ, at least 1, and at most what leaves three
+    independent points.
+    """
+    n, squares = len(residuals), float(residuals @ residuals)
+    if n < 4 or not squares:
+        return 1.0
+    rho = float(residuals[1:] @ residuals[:-1]) / squares
+    rho += (2 + 4 * rho) / n  # taking a line out of a short series hides part of its correlation
+    return n / 3 if rho >= 1 else min(max((1 + rho) / (1 - rho), 1.0), n / 3)

@@ -1,0 +1,35 @@
+"""What a fall of dissolved oxygen yields: a point of the respirogram, or the reason for none."""
+
+from dataclasses import dataclass
+
+from labctl.analysis.fitting import Floats
+
+S_PER_H = 3600.0
+
+
+@dataclass(frozen=True)
+class OurPoint:
+    """OUR and its standard error in mg/L/h, from `n` readings that lie `rms` mg/L from the fit."""
+
+    time_s: float
+    start_s: float
+    end_s: float
+    our: float
+    stderr: float
+    rms: float
+    n: int
+
+
+@dataclass(frozen=True)
+class Rejection:
+    start_s: float
+    end_s: float
+    reason: str
+
+
+def make_point(time_s: Floats, slope: float, stderr: float, rms: float) -> OurPoint:
+    """The point for a slope in mg/L/s, dated at the middle of the readings used."""
+    start_s, end_s = float(time_s[0]), float(time_s[-1])
+    return OurPoint(
+        (start_s + end_s) / 2, start_s, end_s, -S_PER_H * slope, S_PER_H * stderr, rms, len(time_s)
+    )
