@@ -35,6 +35,7 @@ class Component(Settings):
     meaning: str
     cod: bool = False
     """Counts in a COD analysis."""
+    alive: bool = False
     tss: float = 0
     """Grams of suspended solids in a gram of it."""
     passage: float = 1
@@ -137,7 +138,7 @@ class Model:
         return {name: self.parameters[name] * p.theta**above for name, p in self.matrix.parameters.items()}
 
     def rates_at(self, temperature_c: float) -> Rates:
-        """The rate function at this temperature. Making one costs about as much as five calls of it."""
+        """The rate function at this temperature. Making one costs about as much as six calls of it."""
         return _compiled(self.name)(**self.parameters_at(temperature_c))
 
 

@@ -1,6 +1,6 @@
 """The state at which a plant's balances, averaged over its phases, are at rest. It needs numpy alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +9,15 @@ from labctl.base.errors import InputError
 from labctl.models.flowsheet import Array, Balance, balances
 from labctl.models.process import Process
 
-_MOST_STEPS = 2000
+_SHORTEST_STEP_D = 1e-12
 _LONGEST_STEP_D = 1e7
 
 
 class NoSteadyStateError(InputError):
-    def __init__(self) -> None:
-        super().__init__("no steady state was found. Check the flows, the influent and the parameters.")
+    """The model has no usable answer for this plant."""
+
+
+NOT_FOUND = "no steady state was found. Check the flows, the influent and the parameters."
 
 
 def starting_state(process: Process) -> dict[str, list[float]]:
@@ -26,39 +28,51 @@ def starting_state(process: Process) -> dict[str, list[float]]:
 
 def averaged_rest(process: Process, phases: Sequence[Balance]) -> Array:
     """Exact for a plant without phases. With phases, a tank counts as anoxic as soon as its air stops."""
-    switched = [number for number, tank in enumerate(process.tanks.values()) if tank.during]
+    tanks = list(enumerate(process.tanks.values()))
     unaerated = [
-        {n: 0.0 for n in switched if name not in list(process.tanks.values())[n].during}
+        {number: 0.0 for number, tank in tanks if tank.during and name not in tank.during}
         for name in process.phases or [""]
     ]
     phases = [replace(p, held_do={**p.held_do, **off}) for p, off in zip(phases, unaerated, strict=True)]
+    days = [phase.days for phase in phases]
+
+    def averaged(state: Array) -> tuple[Array, Array]:
+        changes = np.array([phase.change(phase.holding(state)) for phase in phases])
+        jacobians = np.array([phase.jacobian(phase.holding(state)) for phase in phases])
+        return np.average(changes, 0, days), np.average(jacobians, 0, days)
+
     seed = [component.seed for component in phases[0].model.matrix.components.values()]
-    return phases[0].holding(_march(phases, np.tile(seed, len(process.tanks))))
+    rest = march(averaged, np.tile(seed, len(tanks)), step_d=1e-3, tolerance=1e-7, most_steps=3000)
+    return phases[0].holding(rest)
 
 
-def _march(phases: Sequence[Balance], state: Array) -> Array:
-    """Implicit Euler steps that grow until they are Newton's.
+def march(
+    drift: Callable[[Array], tuple[Array, Array]],
+    state: Array,
+    *,
+    step_d: float,
+    tolerance: float,
+    most_steps: int,
+) -> Array:
+    """The state where `drift`, which gives dx/dt and its Jacobian, comes to rest.
 
-    Newton's method alone may land on the washed-out plant, which is always a solution. Following the plant
-    through time from a working sludge finds the state that it really settles in.
+    Newton's method may land on the washed-out plant, which is always a solution. Implicit Euler steps that
+    grow until they are Newton's follow the plant through time, to the state that it really settles in.
     """
-    cycle_d = sum(phase.days for phase in phases)
     identity = np.eye(len(state))
-    step_d = 1e-3
-    for _ in range(_MOST_STEPS):
-        change = sum(p.days * p.change(p.holding(state)) for p in phases) / cycle_d
-        jacobian = sum(p.days * p.jacobian(p.holding(state)) for p in phases) / cycle_d
-        while True:
+    for _ in range(most_steps):
+        change, jacobian = drift(state)
+        while step_d > _SHORTEST_STEP_D:
             move = np.linalg.solve(identity / step_d - jacobian, change)
-            # No step may take most of what there is: the rates bend sharply near zero.
+            # No step may take all there is: the rates bend sharply near zero.
             strain = np.max(np.abs(move) / (np.abs(state) + np.where(move < 0, 1e-4, 1.0)))
-            if strain < 0.8:
+            if strain < 0.9:
                 break
             step_d /= 3
-            if step_d < 1e-12:
-                raise NoSteadyStateError
+        else:
+            break
         state = state + move
-        if step_d >= _LONGEST_STEP_D and strain < 1e-7:
+        if step_d >= _LONGEST_STEP_D and strain < tolerance:
             return state
-        step_d = min(step_d * (5 if strain < 0.1 else 1.5), _LONGEST_STEP_D)
-    raise NoSteadyStateError
+        step_d = min(step_d * max(1.5, 0.5 / (float(strain) + 1e-3)), _LONGEST_STEP_D)
+    raise NoSteadyStateError(NOT_FOUND)

@@ -1,5 +1,6 @@
 """Mass balances of tanks in series. A plant's state is an array with a row for each tank."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -27,8 +28,7 @@ class Balance:
     def holding(self, state: Array) -> Array:
         """`state` with DO at its setpoint wherever that is held."""
         held = state.copy()
-        for tank, do in self.held_do.items():
-            held[tank * len(self.model.components) + self.model.oxygen] = do
+        held[self.held] = list(self.held_do.values())
         return held
 
     def reactions(self, state: Array) -> Array:
@@ -59,13 +59,13 @@ class Balance:
         jacobian[:, self.held] = 0
         return jacobian
 
-    @property
-    def held(self) -> list[int]:
-        return [tank * len(self.model.components) + self.model.oxygen for tank in self.held_do]
+    @functools.cached_property
+    def held(self) -> NDArray[np.intp]:
+        return np.array(list(self.held_do), dtype=np.intp) * len(self.model.components) + self.model.oxygen
 
 
-def balances(process: Process, feed: list[float] | None = None) -> list[Balance]:
-    """One balance for each phase. `feed` replaces the influent's composition."""
+def balances(process: Process) -> list[Balance]:
+    """One balance for each phase."""
     model = process.biology()
     rates = model.rates_at(process.temperature)
     volumes = np.array([tank.volume for tank in process.tanks.values()])
@@ -76,7 +76,7 @@ def balances(process: Process, feed: list[float] | None = None) -> list[Balance]
         permeate = process.influent.flow - process.waste.flow
         transport[-size:, -size:] -= np.diag(model.passage) * permeate / volumes[-1]
         supply = np.zeros(len(transport))
-        supply[:size] = np.array(feed or process.feed()) * process.influent.flow / volumes[0]
+        supply[:size] = np.array(process.feed()) * process.influent.flow / volumes[0]
         held_do = {}
         for number, tank in enumerate(process.tanks.values()):
             if tank.during and phase not in tank.during:
@@ -92,7 +92,7 @@ def balances(process: Process, feed: list[float] | None = None) -> list[Balance]
 
 
 def _flows(process: Process, phase: str) -> Array:
-    """L/d into the row's tank from the column's, with each tank's outflow, permeate aside, on the diagonal."""
+    """L/d into the row's tank from the column's. The diagonal is all that leaves a tank but permeate."""
     order = list(process.tanks)
     flows = np.zeros((len(order), len(order)))
 

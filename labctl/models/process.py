@@ -14,6 +14,7 @@ from labctl.models.measured import Measured, with_measured
 
 MOST_TANKS = 12
 MOST_PHASES = 12
+MOST_RECYCLES = 24
 
 _Concentration = Annotated[float, in_unit("mg/L"), Field(ge=0, le=1e6)]
 _Flow = Annotated[float, in_unit("L/d"), Field(ge=0, le=1e12)]
@@ -80,13 +81,13 @@ class Process(Settings):
     oxygen_saturation: Annotated[float, in_unit("mg/L"), Field(gt=0, le=50)] | None = None
     influent: Influent
     tanks: dict[str, Tank] = Field(min_length=1, max_length=MOST_TANKS)
-    recycles: dict[str, Recycle] = {}
+    recycles: dict[str, Recycle] = Field({}, max_length=MOST_RECYCLES)
     waste: Waste
     phases: dict[str, Annotated[float, in_unit("s"), Field(ge=1, le=86400)]] = Field(
         {}, max_length=MOST_PHASES
     )
     measured: Measured = Measured()
-    parameters: dict[str, _Plain] = {}
+    parameters: dict[str, _Plain] = Field({})
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -116,6 +117,13 @@ class Process(Settings):
     def feed(self) -> list[float]:
         """The influent as a state of the model."""
         return load_model(self.model).influent(self.influent.model_dump())
+
+    def volume_l(self) -> float:
+        return sum(tank.volume for tank in self.tanks.values())
+
+    def sludge_age_d(self) -> float:
+        """The volume over the waste flow, which is how an operator sets it."""
+        return self.volume_l() / self.waste.flow
 
     def saturation_mg_l(self) -> float:
         return self.oxygen_saturation or oxygen_saturation_mg_l(self.temperature)
