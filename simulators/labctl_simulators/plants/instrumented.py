@@ -77,7 +77,7 @@ class InstrumentedPlant(Plant):
         self._signals = _signals_by_role(setup, options.signals, list(sensors), [*drives, *pulses])
         # Two lines of one rig share a seed, and must not share their noise.
         self._gauss = random.Random(f"{seed}/{setup.apparatus}").gauss
-        self._drives = [self._wire_drive(role, drive) for role, drive in drives.items()]
+        self._drives = {role: self._wire_drive(role, drive) for role, drive in drives.items()}
         self._pulsed = {self._signals[role].name: role for role in pulses if role in self._signals}
         self._pulses_left_s: dict[str, float] = {}
         self._gauges: dict[str, _Gauge] = {}
@@ -103,8 +103,8 @@ class InstrumentedPlant(Plant):
         """What each sensor would show without noise."""
 
     @abstractmethod
-    def _restore(self, measured: Mapping[str, float]) -> None:
-        """Move to these readings, given by role."""
+    def _restore(self, recorded: Mapping[str, float]) -> None:
+        """Move to these values of sensors and drives, given by role."""
 
     def step(
         self, dt_s: float, outputs: Mapping[str, Value], pulses_s: Mapping[str, float]
@@ -113,7 +113,7 @@ class InstrumentedPlant(Plant):
             if name in self._pulsed:
                 self._pulses_left_s[self._pulsed[name]] = length_s
         if dt_s > 0:
-            drives = [float(outputs.get(name, absent)) * gain for name, absent, gain in self._drives]
+            drives = [float(outputs.get(name, absent)) * gain for name, absent, gain in self._drives.values()]
             steps = math.ceil(dt_s / LONGEST_STEP_S)
             for _ in range(steps):
                 self._advance(dt_s / steps, drives)
@@ -142,13 +142,12 @@ class InstrumentedPlant(Plant):
             self._frozen.pop(fault, None)
 
     def start_from(self, values: Mapping[str, Value]) -> None:
-        self._restore(
-            {
-                role: (value - gauge.offset) / gauge.gain
-                for role, gauge in self._gauges.items()
-                if isinstance(value := values.get(gauge.name), int | float) and math.isfinite(value)
-            }
-        )
+        numbers = {name: v for name, v in values.items() if not isinstance(v, str) and math.isfinite(v)}
+        recorded = {role: numbers[n] * gain for role, (n, _, gain) in self._drives.items() if n in numbers}
+        for role, gauge in self._gauges.items():
+            if gauge.name in numbers:
+                recorded[role] = (numbers[gauge.name] - gauge.offset) / gauge.gain
+        self._restore(recorded)
 
     def _run_pulses(self, dt_s: float) -> dict[str, float]:
         """For how long each pulsed output is open in the next `dt_s`."""

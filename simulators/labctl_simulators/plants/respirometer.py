@@ -149,8 +149,8 @@ class Respirometer(InstrumentedPlant):
     def _measure(self) -> tuple[float, ...]:
         return self._oxygen.probe_mg_l, self._carbonate.ph, self._temperature_c
 
-    def _restore(self, measured: Mapping[str, float]) -> None:
-        self._oxygen.reset(measured.get("do", self._oxygen.mg_l))
-        self._carbonate.reset(measured.get("ph", self._carbonate.ph))
-        self._temperature_c = min(max(measured.get("temperature", self._temperature_c), 0.0), 60.0)
+    def _restore(self, recorded: Mapping[str, float]) -> None:
+        self._oxygen.reset(recorded.get("do", self._oxygen.mg_l))
+        self._carbonate.reset(recorded.get("ph", self._carbonate.ph))
+        self._temperature_c = min(max(recorded.get("temperature", self._temperature_c), 0.0), 60.0)
         self._update_rates()
