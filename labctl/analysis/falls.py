@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from labctl.analysis.fitting import Floats, median
 from labctl.analysis.our import Method, OurPoint, Rejection, fit_fall
-from labctl.analysis.our_auto import FEWEST_READINGS
+from labctl.analysis.our_window import FEWEST_READINGS
 from labctl.analysis.our_readings import median_of_three, rounding_sd, scatter_sd, usable, without_spikes
 
 _SMALLEST_TURN_MG_L = 0.08
 _SMALLEST_FALL_MG_L = 0.12
 _SLOWEST_MG_L_H = 0.3
 _ROUNDED_BOTTOM = 0.2  # the share of a fall's height in which the air may be on again
+_SLOWEST_NOISE_S = 70.0
 _GAP_PERIODS = 5
 _NEIGHBOURS = 5
 
@@ -65,10 +67,10 @@ def _by_aeration(t: Floats, do: Floats, off: ArrayLike, method: Method, lag_s: f
 
 def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outcome]:
     rounding = rounding_sd(do)
-    noise = max(_noise(do), rounding)
+    noise = max(scatter_sd(do), rounding)
     t, do = without_spikes(t, do, noise)
     smooth, width = _smoothed(do, noise)
-    turn = max(_SMALLEST_TURN_MG_L, 5.5 * rounding, noise * (2 + 4 / width**0.5))
+    turn = max(_SMALLEST_TURN_MG_L, 5.5 * rounding, noise * (2 + 4 / width**0.5) + 7 * _slow_noise(t, do, noise))
     smallest = max(_SMALLEST_FALL_MG_L, 9 * rounding, 1.3 * turn)
     outcomes, heights = [], []
     for peak, trough in _peaks_and_troughs(smooth, turn):
@@ -86,29 +88,35 @@ def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outco
     return _without_ripples(outcomes, heights) or [_no_fall(t, smooth, smallest)]
 
 
-def _noise(do: Floats) -> float:
-    """The noise of the probe, also when a filter in its transmitter makes neighbouring readings alike.
+def _slow_noise(t: Floats, do: Floats, noise: float) -> float:
+    """How much more noise there is than neighbouring readings show, when a transmitter filters them.
 
-    Over longer lags the scatter of noise levels off, whereas that of the saw-tooth itself grows ever faster.
+    Over longer lags the scatter of such noise grows ever more slowly, and that of teeth ever faster.
     """
-    scatters = [scatter_sd(do, lag) for lag in (1, 2, 4, 8, 16, 32) if len(do) > 20 * lag or lag == 1]
-    for shorter, longer in pairwise(scatters):
-        if longer > 1.7 * shorter > 0:
+    period_s = (t.max() - t.min()) / len(t)
+    scatter, growth = noise, 1.5
+    for lag in (2, 4, 8, 16, 32, 64):
+        longer = max(scatter_sd(do, lag), noise)
+        if lag * period_s > _SLOWEST_NOISE_S or len(do) < 20 * lag or longer > (growth + 0.08) * scatter:
             break
-        if 0 < longer < 1.15 * shorter:
-            return longer if longer > shorter else shorter
-    return scatters[0]
+        scatter, growth = longer, longer / scatter
+    return scatter - noise
 
 
 def _smoothed(do: Floats, noise: float) -> tuple[Floats, int]:
-    """A running mean, and its width: as wide as it can be while DO moves little more than its noise."""
+    """A running mean of a running median, and its width: the most in which DO moves little beyond its noise."""
     smooth, width = median_of_three(do), 1
     for wider in (3, 7, 15, 31, 63):
         if len(do) < 10 * wider or np.quantile(np.abs(smooth[wider:] - smooth[:-wider]), 0.8) > 4 * noise:
             break
         width = wider
+    if width == 1:
+        return smooth, width
+    reach = min(width // 2, 7)
+    neighbourhoods = sliding_window_view(np.pad(smooth, reach, mode="edge"), 2 * reach + 1)
+    smooth = np.sort(neighbourhoods, axis=1)[:, reach]
     sums = np.cumsum(np.pad(smooth, (width // 2 + 1, width // 2), mode="edge"))
-    return (smooth if width == 1 else (sums[width:] - sums[:-width]) / width), width
+    return (sums[width:] - sums[:-width]) / width, width
 
 
 def _peaks_and_troughs(smooth: Floats, turn: float) -> Iterator[tuple[int, int]]:
@@ -131,6 +139,8 @@ def _peaks_and_troughs(smooth: Floats, turn: float) -> Iterator[tuple[int, int]]
 def _unbroken(t: Floats, do: Floats) -> list[slice]:
     """A fall in pieces, cut where time runs backwards, and at each gap through which DO did not go on falling."""
     periods = t[1:] - t[:-1]
+    if len(t) < 2 or periods.max() < _GAP_PERIODS * periods.min():
+        return [slice(None)]
     forward = periods[periods > 0]
     cuts = np.flatnonzero(periods < 0).tolist()
     if len(forward) and (gaps := periods > _GAP_PERIODS * median(forward)).any():

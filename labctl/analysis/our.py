@@ -9,10 +9,11 @@ from typing import Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.analysis.our_auto import FEWEST_READINGS, auto
+from labctl.analysis.our_auto import auto
 from labctl.analysis.our_point import S_PER_H, OurPoint, Rejection
 from labctl.analysis.our_published import bioresp, martina
 from labctl.analysis.our_readings import usable
+from labctl.analysis.our_window import FEWEST_READINGS
 
 __all__ = ["Method", "OurPoint", "Rejection", "early_point", "fit_fall"]
 

@@ -13,22 +13,14 @@ from numpy.typing import NDArray
 
 from labctl.analysis.fitting import Floats, median, robust_sd, variance_inflation
 from labctl.analysis.our_point import OurPoint, make_point
-from labctl.analysis.our_readings import median_of_three, rounding_sd, scatter_sd, without_spikes
+from labctl.analysis.our_readings import rounding_sd, scatter_sd, without_spikes
+from labctl.analysis.our_window import around_fall, windows
 
-FEWEST_READINGS = 4
-_LIMITING_DO_MG_L = 2.0
-_EXHAUSTED_DO_MG_L = 0.4
 _WORST_RELATIVE_ERROR = 0.25
-
-# Shares of the height of a fall, from the top, at which the two fits start.
-_SHOULDER_FROM = 0.03
-_STRAIGHT_FROM = 0.2
-
-_OUTLINE_POINTS = 32
 _MOST_BATCHES = 40
 _FEWEST_FOR_SHOULDER = 12
 _SLOWEST_SHOULDER_S = 60.0
-_DECAYS_SEEN = 2.5  # an unknown time constant must pass this often, or the slope would be a guess
+_TALL_FALL_MG_L = 1.0
 _SHOULDER_GRID = np.geomspace(0.05, 1, 40)
 _STATED_LAG_ODDS = 1000.0  # against any one other time constant
 
@@ -49,61 +41,19 @@ def auto(time_s: Floats, do: Floats, probe_lag_s: float) -> OurPoint | str:
     rounding = rounding_sd(do)
     noise = max(scatter_sd(do), rounding)
     time_s, do = without_spikes(time_s, do, noise)
-    windows = _windows(time_s, do, noise)
-    if isinstance(windows, str):
-        return windows
-    shoulder, straight = windows
+    near = around_fall(do)
+    time_s, do = time_s[near], do[near]
+    found = windows(time_s, do, noise)
+    if isinstance(found, str):
+        return found
+    shoulder, straight = found
     point = _with_shoulder(time_s[shoulder], do[shoulder], probe_lag_s, noise, rounding)
     point = point or _without_shoulder(time_s[straight], do[straight], probe_lag_s, noise, rounding)
     if point.our <= 0:
         return "DO does not fall steadily."
     if point.stderr > _WORST_RELATIVE_ERROR * point.our:
-        return f"The fall is too uneven or too short for a sure slope: {point.our:.3g} ± {point.stderr:.2g} mg/L/h."
+        return f"The fall is too uneven for a sure slope: {point.our:.3g} ± {point.stderr:.2g} mg/L/h."
     return point
-
-
-def _outline(do: Floats) -> tuple[Floats, int]:
-    """The course of DO as medians of batches of readings, and the size of a batch."""
-    size = max(len(do) // _OUTLINE_POINTS, 1)
-    if len(do) < _FEWEST_FOR_SHOULDER:
-        return do, size
-    batches = np.sort(do[: len(do) // size * size].reshape(-1, size), axis=1)
-    outline = median_of_three((batches[:, size // 2] + batches[:, (size - 1) // 2]) / 2)
-    # A spike at either end has no second neighbour to give it away, so hold the ends to the trend.
-    for end, inner, next_inner in ((0, 1, 2), (-1, -2, -3)):
-        trend = 3 * outline[inner] - 2 * outline[next_inner]
-        outline[end] = sorted((outline[end], outline[inner], trend))[1]
-    return outline, size
-
-
-def _windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | str:
-    """The readings of the fall with and without its shoulder, down to where oxygen starts to limit."""
-    outline, size = _outline(do)
-    peak = int(outline.argmax())
-    fall = outline[peak:]
-    top, bottom = float(fall[0]), float(fall.min())
-    if top < _EXHAUSTED_DO_MG_L:
-        return f"DO is only {top:.2f} mg/L: there is too little oxygen to measure its uptake."
-    if top - bottom < 4 * noise:
-        return "DO does not fall by more than its noise."
-
-    def first_under(level: float) -> int:
-        return (peak + int((fall < level).argmax())) * size if bottom < level else len(do)
-
-    def last_over(level: float, end: int) -> int:
-        return (peak + int(np.flatnonzero(fall[: max(end // size - peak, 1)] >= level)[-1])) * size
-
-    # A saw-tooth that lives under the limit keeps its upper half, and a sparse log enough for a line.
-    floor = min(_LIMITING_DO_MG_L, top / 2)
-    height = top - max(bottom, floor)
-    end = first_under(floor)
-    straight = last_over(top - _STRAIGHT_FROM * height, end)
-    shoulder = last_over(top - _SHOULDER_FROM * height, end)
-    end = max(end, min(straight + FEWEST_READINGS + 1, first_under(_EXHAUSTED_DO_MG_L / 2)))
-    straight = min(straight, end - FEWEST_READINGS)
-    if straight < peak * size or len(set(time_s[straight:end][:50].tolist())) < FEWEST_READINGS:
-        return f"The fall has fewer than {FEWEST_READINGS} readings before it ends or oxygen runs short."
-    return slice(shoulder, end), slice(straight, end)
 
 
 def _batch_means(values: Floats) -> Floats:
@@ -144,7 +94,10 @@ def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> 
     elapsed_s = time_s - time_s[0]
     t, y = _batch_means(elapsed_s), _batch_means(do)
     n = len(t)
-    taus = _SHOULDER_GRID * min(max(_SLOWEST_SHOULDER_S, 1.5 * lag_s), elapsed_s[-1] / _DECAYS_SEEN)
+    # An unknown time constant must pass several times, or the slope is a guess. A low tooth is nearly all
+    # shoulder, and the guess would swing from tooth to tooth, so there it must be seen to the end.
+    decays_seen = 2.4 if y[0] - y[-1] >= _TALL_FALL_MG_L else 5.0
+    taus = _SHOULDER_GRID * min(max(_SLOWEST_SHOULDER_S, 1.5 * lag_s), elapsed_s[-1] / decays_seen)
     taus[0] = lag_s or taus[0]
     decays = np.exp((t[0] - t) / taus[:, None])
 
