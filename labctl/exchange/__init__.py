@@ -1,0 +1,1 @@
+"""Data in and out of recordings: import, export, summaries and pandas frames."""

@@ -1,0 +1,188 @@
+"""What an analysis reads: a recording, or a table from another logger, behind one interface.
+
+with open_source(path, options) as source:
+    do = source.trace(DO, do_option)
+print_notes(source.notes)
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Generic
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.base.errors import InputError
+from labctl.base.signals import Event, Signal
+from labctl.base.units import conversion
+from labctl.recording.reader import Recording, is_sqlite
+from labctl.tables.choose import C, Wanted, candidates, choose
+from labctl.tables.column import Column
+from labctl.tables.dates import Floats
+from labctl.tables.options import TableOptions
+from labctl.tables.quantities import numbers, switches
+from labctl.tables.table import Table, about, read_table
+from labctl.tables.timeline import Timeline, find_timeline
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The values of one column or signal."""
+
+    name: str
+    unit: str
+    time_s: Floats
+    """Seconds since the first row or scan, in order."""
+    values: Floats
+    """NaN where missing. A switch is 0 or 1, and a state is an index into `choices`."""
+    choices: tuple[str, ...] = ()
+
+    def at(self, time_s: Floats) -> Floats:
+        """The latest value at each of these times. Signals of a recording have times of their own."""
+        if time_s is self.time_s:
+            return self.values
+        return np.append(np.nan, self.values)[np.searchsorted(self.time_s, time_s, side="right")]
+
+
+class _Source(ABC, Generic[C]):
+    """In each method, `choice` is what the user gave for `wanted.option`: a name, a number, or None."""
+
+    recording: Recording | None = None
+
+    def __init__(self, path: Path, channels: Sequence[C], notes: list[str]) -> None:
+        self.path = path
+        self.notes = notes
+        """What has been assumed so far. Commands print these."""
+        self._channels = channels
+
+    def trace(self, wanted: Wanted, choice: str | None = None) -> Trace:
+        """Numbers in the wanted unit."""
+        with about(self.path):
+            return self._numbers(self._pick(wanted, choice), wanted)
+
+    def switch(self, wanted: Wanted, choice: str | None = None) -> Trace:
+        with about(self.path):
+            return self._switch(self._pick(wanted, choice), wanted.option)
+
+    def state(self, wanted: Wanted, choice: str | None = None) -> Trace:
+        """Words, such as the phases of a cycle."""
+        with about(self.path):
+            return self._state(self._pick(wanted, choice))
+
+    def candidates(self, wanted: Wanted) -> list[str]:
+        """The names that fit best. With exactly one, no `choice` is needed."""
+        return [channel.heading for channel in candidates(self._channels, wanted)]
+
+    def events(self, *kinds: str) -> list[Event]:
+        """The events of these kinds, or of all. A table has none."""
+        return list(self.recording.events(kinds=kinds)) if self.recording else []
+
+    def _pick(self, wanted: Wanted, choice: str | None) -> C:
+        channel = choose(self._channels, wanted, choice)
+        if choice is None and len(self._channels) > 2:
+            self.notes.append(
+                f"The {wanted.what} is taken from '{channel.heading}' ({wanted.option} changes that)."
+            )
+        return channel
+
+    @abstractmethod
+    def _numbers(self, channel: C, wanted: Wanted) -> Trace: ...
+    @abstractmethod
+    def _switch(self, channel: C, option: str) -> Trace: ...
+    @abstractmethod
+    def _state(self, channel: C) -> Trace: ...
+
+
+Source = _Source[Any]
+
+
+class _TableSource(_Source[Column]):
+    def __init__(self, table: Table, options: TableOptions) -> None:
+        super().__init__(table.path, table.columns, table.notes)
+        self._table, self._options = table, options
+        with about(table.path):
+            self._timeline: Timeline = find_timeline(table, options)
+
+    def _trace(self, column: Column, unit: str, values: NDArray[Any], choices: tuple[str, ...] = ()) -> Trace:
+        return Trace(column.name, unit, self._timeline.time_s, values[self._timeline.rows], choices)
+
+    def _numbers(self, channel: Column, wanted: Wanted) -> Trace:
+        return self._trace(
+            channel, wanted.unit or channel.unit, numbers(self._table, channel, wanted, self._options)
+        )
+
+    def _switch(self, channel: Column, option: str) -> Trace:
+        return self._trace(channel, "", switches(self._table, channel, option))
+
+    def _state(self, channel: Column) -> Trace:
+        return self._trace(channel, "", *channel.states())
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    """A signal, as something to choose."""
+
+    number: int
+    heading: str
+    name: str
+    unit: str
+    signal: Signal
+    recording: Recording
+    group: str = ""
+
+    @cached_property
+    def empty(self) -> bool:
+        return not len(self.recording.last_sample(self.name))
+
+    def trace(self, unit: str = "", gain: float = 1, offset: float = 0) -> Trace:
+        series = self.recording.series(self.name)
+        return Trace(self.name, unit, series.time_s, series.values * gain + offset, self.signal.choices)
+
+
+class _RecordingSource(_Source[_Recorded]):
+    def __init__(self, recording: Recording) -> None:
+        signals = enumerate(recording.signals.values(), 1)
+        channels = [_Recorded(n, s.name, s.name, s.unit, s, recording) for n, s in signals]
+        super().__init__(recording.path, channels, [])
+        self.recording = recording
+
+    def _numbers(self, channel: _Recorded, wanted: Wanted) -> Trace:
+        if channel.signal.type == "state" or (wanted.unit and channel.signal.type == "switch"):
+            raise InputError(f"{channel.name} ({wanted.option}) is a {channel.signal.type}, not a number")
+        unit = wanted.unit or channel.unit
+        if unit and not channel.unit:  # imported from a log that named none
+            self.notes.append(f"{channel.name} has no unit, and is taken to be in {unit}.")
+        try:
+            return channel.trace(unit, *conversion(channel.unit or unit, unit))
+        except InputError as error:
+            raise InputError(f"{channel.name} ({wanted.option}): {error}") from error
+
+    def _switch(self, channel: _Recorded, option: str) -> Trace:
+        trace = channel.trace()
+        if channel.signal.type == "state" or len(np.unique(trace.values[np.abs(trace.values) > 0])) > 1:
+            raise InputError(f"{channel.name} ({option}) is not a switch")
+        return Trace(trace.name, "", trace.time_s, np.sign(np.abs(trace.values)))
+
+    def _state(self, channel: _Recorded) -> Trace:
+        if channel.signal.type != "state":
+            raise InputError(f"{channel.name} is a {channel.signal.type}, not a state")
+        return channel.trace()
+
+
+@contextmanager
+def open_source(path: Path, options: TableOptions) -> Iterator[Source]:
+    """A recording or a log, told apart by what is in the file."""
+    if path.is_file() and is_sqlite(path):
+        with Recording(path) as recording:
+            source = _RecordingSource(recording)
+            if options != TableOptions():
+                source.notes.append(
+                    f"{path} is a recording, so the options for reading a table are not used."
+                )
+            yield source
+    else:
+        yield _TableSource(read_table(path, options), options)

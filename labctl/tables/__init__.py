@@ -1,0 +1,1 @@
+"""One reader for logs and tables as people really have them."""

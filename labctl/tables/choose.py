@@ -1,0 +1,147 @@
+"""Pick a column or a signal: the one that the user names, or else the one that holds what is wanted."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from labctl.base.errors import InputError, suggest
+from labctl.tables.headings import AIR_SATURATION, words
+from labctl.tables.text import plain
+
+
+class Channel(Protocol):
+    """A column of a table, or a signal of a recording."""
+
+    @property
+    def number(self) -> int: ...
+    @property
+    def heading(self) -> str: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def unit(self) -> str: ...
+    @property
+    def group(self) -> str: ...
+    @property
+    def empty(self) -> bool: ...
+
+
+C = TypeVar("C", bound=Channel)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A quantity that a command needs."""
+
+    what: str
+    """As a message names it."""
+    option: str
+    """The option by which a user names its column."""
+    unit: str
+    """The unit in which values are wanted. If empty, they come as they are."""
+    names: str = ""
+    """A regular expression for a whole word, or several, of a fitting name in lower case."""
+    units: tuple[str, ...] = ()
+    """Other units that this quantity comes in."""
+    unless: str = ""
+    """Like `names`, for words that rule a column out."""
+
+
+_PRESSURES = ("Pa", "hPa", "kPa", "MPa", "mbar", "bar", "psi", "mmHg", "inHg", "torr", "atm")
+_FLOWS = ("L/h", "L/min", "L/s", "L/d", "mL/min", "m3/h", "m3/d", "gal/min")
+
+DO = Wanted(
+    "DO",
+    "--do",
+    "mg/L",
+    r"[lrho]?do|[dp]?o2|ox|oxy\w*|sauerstoff\w*|zuurstof\w*|oxigen\w*|ossigeno|od(?! \d{3})|doconc\w*",
+    ("µg/L", "µmol/L", "mmol/L", AIR_SATURATION, "%"),
+    r"our\w*|uptake|rate|demand|temp\w*|phase|flow|valve|c o2|n o2",
+)
+TEMPERATURE = Wanted("temperature", "--temperature", "°C", r"\w*temp(?!s\b)\w*|^t$", ("°F", "K"))
+TMP = Wanted("TMP", "--tmp", "kPa", r"tmp|trans ?membran\w*|ptm", _PRESSURES)
+PRESSURE = Wanted("pressure", "--pressure", "kPa", r"press\w*|druck|^p$", _PRESSURES)
+BAROMETER = Wanted(
+    "air pressure", "--saturation", "kPa", r"baro\w*|atm\w*|air press\w*|^press\w*$", _PRESSURES
+)
+FLUX = Wanted("flux", "--flux", "LMH", r"flux|^j$", ("gal/ft2/d", "m/d", "m/h", "m/s"), r"net")
+FLOW = Wanted("permeate flow", "--flow", "L/h", r"flow\w*|^q$", _FLOWS, r"air|blow\w*|gas")
+OUR = Wanted("OUR", "--our", "mg/L/h", r"our\w*|uptake", ("mg/L/min", "mg/L/d"))
+AERATION = Wanted("aeration", "--aeration", "", r"aerat\w*|air|blower")
+
+_NOT_MEASURED = r"set ?points?|sp|target|limit|alarm|low|high|status|state|error|stderr|quality|flag|cal\w*"
+_SECOND_HAND = r"filt(?:er(?:ed)?)?|smooth\w*|avg|average|mean|min|max|std|sd|fit\w*|model\w*|int(?:ernal)?"
+
+
+def named(channels: Sequence[C], choice: str, option: str, wanted: Wanted | None = None) -> C:
+    """The channel with this heading, name or number."""
+    key = plain(choice)
+    spellings: tuple[Callable[[C], bool], ...] = (
+        lambda c: c.heading == key,
+        lambda c: c.heading.casefold() == key.casefold(),
+        lambda c: c.name.casefold() == key.casefold(),
+        lambda c: str(c.number) == key,
+        lambda c: bool(words(key)) and words(key) in (words(c.name), words(f"{c.group} {c.name}")),
+    )
+    for spelling in spellings:
+        if found := [channel for channel in channels if spelling(channel)]:
+            if len(found) > 1 and wanted:
+                found = _best(found, wanted) or found
+            if len(found) > 1:
+                raise InputError(f"'{choice}' names {_listed(found)}: give {option} the number of one")
+            return found[0]
+    raise InputError(f"has no '{choice}' ({option}). {suggest(choice, (c.heading for c in channels))}")
+
+
+def candidates(channels: Sequence[C], wanted: Wanted) -> list[C]:
+    """The channels that hold what is `wanted`, and do so equally well."""
+    return _best([channel for channel in channels if _fit(channel, wanted) and not channel.empty], wanted)
+
+
+def choose(channels: Sequence[C], wanted: Wanted, choice: str | None) -> C:
+    if choice is not None:
+        return named(channels, choice, wanted.option, wanted)
+    found = candidates(channels, wanted)
+    if len(found) > 1:
+        raise InputError(f"the {wanted.what} could be {_listed(found)}: choose one with {wanted.option}")
+    if not found:
+        raise InputError(
+            f"nothing with values is named like {wanted.what}: choose with {wanted.option} "
+            f"among {_listed(channels)}"
+        )
+    return found[0]
+
+
+def _best(channels: Sequence[C], wanted: Wanted) -> list[C]:
+    best = max((_fit(channel, wanted) for channel in channels), default=())
+    return [channel for channel in channels if best and _fit(channel, wanted) == best]
+
+
+def _fit(channel: Channel, wanted: Wanted) -> tuple[bool, ...]:
+    """How well a channel fits, as a key to sort by. It is empty for no fit."""
+
+    def says(pattern: str, text: str = channel.name) -> bool:
+        return bool(pattern and re.search(rf"\b(?:{pattern})\b", " ".join(words(text))))
+
+    if says(wanted.unless) or (says(_NOT_MEASURED) and not says(_NOT_MEASURED, wanted.what)):
+        return ()
+    right_unit = bool(channel.unit) and channel.unit in (wanted.unit, *wanted.units)
+    # A name such as "Ch 1" or "Value" says nothing, and leaves it to the unit or the group above.
+    nameless = all(
+        re.fullmatch(r"\d+|\w|ch|chan(nel)?|column|value|probe|sensor|conc\w*", w)
+        for w in words(channel.name)
+    )
+    by_name = says(wanted.names) or words(channel.name) == words(wanted.what)
+    by_group = nameless and says(wanted.names, channel.group)
+    if not (by_name or by_group or (nameless and right_unit and channel.unit != "%")):
+        return ()
+    usable = right_unit or not channel.unit or not wanted.units
+    # Of labctl's own signals, mbr.tmp is meant and not mbr.cycle_tmp.
+    exact = "." in channel.name and says(f"^(?:{wanted.names})$", channel.name.partition(".")[2])
+    return usable, by_name, by_group, exact, not says(_SECOND_HAND), channel.unit == wanted.unit, right_unit
+
+
+def _listed(channels: Sequence[Channel]) -> str:
+    shown = ", ".join(f"'{channel.heading}' ({channel.number})" for channel in channels[:20])
+    return shown + (", ..." if len(channels) > 20 else "")
