@@ -1,22 +1,18 @@
-"""Finding the falls of dissolved oxygen (DO) in a long log, and the OUR of each."""
+"""The OUR of every fall of dissolved oxygen (DO) in a long log, with or without the state of the air."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from labctl.analysis.fitting import Floats, median
 from labctl.analysis.our import Method, OurPoint, Rejection, fit_fall
+from labctl.analysis.our_readings import scatter_sd, usable
+from labctl.analysis.our_teeth import SMALLEST_FALL_MG_L, find_teeth
 from labctl.analysis.our_window import FEWEST_READINGS
-from labctl.analysis.our_readings import median_of_three, rounding_sd, scatter_sd, usable, without_spikes
 
-_SMALLEST_TURN_MG_L = 0.08
-_SMALLEST_FALL_MG_L = 0.12
 _SLOWEST_MG_L_H = 0.3
 _ROUNDED_BOTTOM = 0.2  # the share of a fall's height in which the air may be on again
-_SLOWEST_NOISE_S = 70.0
 _GAP_PERIODS = 5
 _NEIGHBOURS = 5
 
@@ -66,20 +62,10 @@ def _by_aeration(t: Floats, do: Floats, off: ArrayLike, method: Method, lag_s: f
 
 
 def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outcome]:
-    rounding = rounding_sd(do)
-    noise = max(scatter_sd(do), rounding)
-    t, do = without_spikes(t, do, noise)
-    smooth, width = _smoothed(do, noise)
-    turn = max(_SMALLEST_TURN_MG_L, 5.5 * rounding, noise * (2 + 4 / width**0.5) + 7 * _slow_noise(t, do, noise))
-    smallest = max(_SMALLEST_FALL_MG_L, 9 * rounding, 1.3 * turn)
+    teeth = find_teeth(t, do)
+    t, do, smooth, smallest = teeth.time_s, teeth.do, teeth.smooth, teeth.smallest_mg_l
     outcomes, heights = [], []
-    for peak, trough in _peaks_and_troughs(smooth, turn):
-        # Smoothing moves a sharp peak late, which matters in a log with few readings to a fall.
-        if peak and do[peak - 1] > do[peak]:
-            peak -= 1
-        if trough + 1 < len(do) and do[trough + 1] < do[trough]:
-            trough += 1
-        fall = slice(peak, trough + 1)
+    for fall in teeth.falls:
         for piece in _unbroken(t[fall], do[fall]):
             course = smooth[fall][piece]
             if (height := float(course.max() - course.min())) >= smallest:
@@ -88,56 +74,8 @@ def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outco
     return _without_ripples(outcomes, heights) or [_no_fall(t, smooth, smallest)]
 
 
-def _slow_noise(t: Floats, do: Floats, noise: float) -> float:
-    """How much more noise there is than neighbouring readings show, when a transmitter filters them.
-
-    Over longer lags the scatter of such noise grows ever more slowly, and that of teeth ever faster.
-    """
-    period_s = (t.max() - t.min()) / len(t)
-    scatter, growth = noise, 1.5
-    for lag in (2, 4, 8, 16, 32, 64):
-        longer = max(scatter_sd(do, lag), noise)
-        if lag * period_s > _SLOWEST_NOISE_S or len(do) < 20 * lag or longer > (growth + 0.08) * scatter:
-            break
-        scatter, growth = longer, longer / scatter
-    return scatter - noise
-
-
-def _smoothed(do: Floats, noise: float) -> tuple[Floats, int]:
-    """A running mean of a running median, and its width: the most in which DO moves little beyond its noise."""
-    smooth, width = median_of_three(do), 1
-    for wider in (3, 7, 15, 31, 63):
-        if len(do) < 10 * wider or np.quantile(np.abs(smooth[wider:] - smooth[:-wider]), 0.8) > 4 * noise:
-            break
-        width = wider
-    if width == 1:
-        return smooth, width
-    reach = min(width // 2, 7)
-    neighbourhoods = sliding_window_view(np.pad(smooth, reach, mode="edge"), 2 * reach + 1)
-    smooth = np.sort(neighbourhoods, axis=1)[:, reach]
-    sums = np.cumsum(np.pad(smooth, (width // 2 + 1, width // 2), mode="edge"))
-    return (sums[width:] - sums[:-width]) / width, width
-
-
-def _peaks_and_troughs(smooth: Floats, turn: float) -> Iterator[tuple[int, int]]:
-    """Each peak with the trough after it. A turning point counts once DO has moved back by `turn`."""
-    rising = smooth[1:] > smooth[:-1]
-    turns = np.concatenate(([0], np.flatnonzero(rising[1:] != rising[:-1]) + 1, [len(smooth) - 1]))
-    peak, top, trough, bottom, falling = 0, float(smooth[0]), 0, 0.0, False
-    for index, level in zip(turns.tolist(), smooth[turns].tolist(), strict=True):
-        if falling and level > bottom + turn:
-            yield peak, trough
-            peak, top, falling = index, level, False
-        elif level < (bottom if falling else top - turn):
-            trough, bottom, falling = index, level, True
-        elif not falling and level >= top:
-            peak, top = index, level
-    if falling:
-        yield peak, trough
-
-
 def _unbroken(t: Floats, do: Floats) -> list[slice]:
-    """A fall in pieces, cut where time runs backwards, and at each gap through which DO did not go on falling."""
+    """A fall in pieces, cut where time runs backwards and at each gap that hides some aeration."""
     periods = t[1:] - t[:-1]
     if len(t) < 2 or periods.max() < _GAP_PERIODS * periods.min():
         return [slice(None)]
@@ -147,7 +85,7 @@ def _unbroken(t: Floats, do: Floats) -> list[slice]:
         drops = do[:-1] - do[1:]
         seen = ~gaps & (periods >= 0)
         expected = periods * drops[seen].sum() / periods[seen].sum()
-        allowed = 0.5 * np.abs(expected) + _SMALLEST_FALL_MG_L + 4 * scatter_sd(do)
+        allowed = 0.5 * np.abs(expected) + SMALLEST_FALL_MG_L + 4 * scatter_sd(do)
         cuts += np.flatnonzero(gaps & (np.abs(drops - expected) > allowed)).tolist()
     return [slice(start + 1, end + 1) for start, end in pairwise([-1, *sorted(cuts), len(t) - 1])]
 
@@ -162,12 +100,12 @@ def _judge(t: Floats, do: Floats, smooth: Floats, method: Method, lag_s: float) 
     # An exponential approach to a new level takes 2.7 times as long over the second of these spans.
     if late_s - half_s > 2.1 * (half_s - early_s):
         return Rejection(
-            start_s,
-            end_s,
-            "DO levels off instead of falling straight, as it does with the air on or a probe still settling.",
+            start_s, end_s, "DO levels off, as it does with the air on or while a probe settles."
         )
     end = max(peak + int(fallen.searchsorted(1 - _ROUNDED_BOTTOM)) + 1, FEWEST_READINGS + 1)
-    outcome = fit_fall(t[:end], do[:end], method, lag_s)
+    # The highest reading of a long plateau can be anywhere on it.
+    start = min(int(t.searchsorted(early_s - (late_s - early_s))), max(end - 2 * FEWEST_READINGS, 0))
+    outcome = fit_fall(t[start:end], do[start:end], method, lag_s)
     if isinstance(outcome, Rejection):
         return Rejection(start_s, end_s, outcome.reason)
     if outcome.our < _SLOWEST_MG_L_H:

@@ -51,7 +51,7 @@ def median(values: Floats) -> float:
 
 
 def robust_sd(deviations: Floats) -> float:
-    """The standard deviation about zero that the median size of `deviations` implies. Outliers barely move it."""
+    """The standard deviation about zero, from the median size. Outliers barely move it."""
     return 1.4826 * median(np.abs(deviations))
 
 

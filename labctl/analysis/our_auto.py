@@ -22,6 +22,7 @@ _FEWEST_FOR_SHOULDER = 12
 _SLOWEST_SHOULDER_S = 60.0
 _TALL_FALL_MG_L = 1.0
 _SHOULDER_GRID = np.geomspace(0.05, 1, 40)
+_HARMLESS_MISFIT = 0.003  # of the height of the fall
 _STATED_LAG_ODDS = 1000.0  # against any one other time constant
 
 
@@ -69,7 +70,9 @@ def _inliers(residuals: Floats, noise: float) -> NDArray[np.bool_]:
     return np.abs(centred) <= 4.5 * max(robust_sd(centred), noise)
 
 
-def _with_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, rounding: float) -> OurPoint | None:
+def _with_shoulder(
+    time_s: Floats, do: Floats, lag_s: float, noise: float, rounding: float
+) -> OurPoint | None:
     """The slope of a line plus an exponential, if that is what the readings are."""
     if len(do) < _FEWEST_FOR_SHOULDER:
         return None
@@ -79,8 +82,9 @@ def _with_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, round
         fit = _fit_shoulder(time_s, do, lag_s, rounding)
     # Judged on batches, which bring out a misfit that is small beside the noise of one reading.
     misfit = _batch_means(fit.residuals)
-    allowed = noise**2 * (0.25 + 2 * len(misfit) / len(do)) + (0.003 * fit.slope * (time_s[-1] - time_s[0])) ** 2
-    if misfit @ misfit / len(misfit) > allowed:
+    from_noise = noise**2 * (0.25 + 2 * len(misfit) / len(do))
+    harmless = (_HARMLESS_MISFIT * fit.slope * (time_s[-1] - time_s[0])) ** 2
+    if misfit @ misfit / len(misfit) > from_noise + harmless:
         return None
     return make_point(time_s, fit.slope, math.sqrt(fit.variance), fit.rms)
 

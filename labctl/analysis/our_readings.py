@@ -1,9 +1,10 @@
 """What a series of DO readings says about its probe: resolution, noise and spikes."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from labctl.analysis.fitting import Floats, robust_sd
 
@@ -12,10 +13,9 @@ _FINEST_STEP_MG_L = 1e-4
 _LONGEST_SPIKE_S = 30.0
 
 
-def usable(time_s: ArrayLike, do_mg_l: ArrayLike) -> NDArray[np.bool_]:
+def usable(time_s: Floats, do: Floats) -> NDArray[np.bool_]:
     """Which readings are numbers that water can hold. Loggers write 9999 or -99 for a missing one."""
-    do = np.asarray(do_mg_l, dtype=float)
-    return np.isfinite(np.asarray(time_s, dtype=float)) & (do > -2) & (do < 60)
+    return np.isfinite(time_s) & (do > -2) & (do < 60)
 
 
 def rounding_sd(do: Floats) -> float:
@@ -50,7 +50,7 @@ def without_spikes(time_s: Floats, do: Floats, noise: float) -> tuple[Floats, Fl
     brisk = float(np.sort(sizes)[len(sizes) * 3 // 4])
     jumps = np.flatnonzero(sizes > max(7 * noise, 4 * brisk)).tolist()
     keep = np.ones(len(do), dtype=bool)
-    for away, back in zip(jumps, jumps[1:], strict=False):
+    for away, back in pairwise(jumps):
         brief = back == away + 1 or time_s[back] - time_s[away] <= _LONGEST_SPIKE_S
         if brief and keep[away] and -2 < steps[back] / steps[away] < -0.5:
             keep[away + 1 : back + 1] = False

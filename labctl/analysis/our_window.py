@@ -58,7 +58,7 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
     top, bottom = float(fall[0]), float(fall.min())
     if top < _EXHAUSTED_DO_MG_L:
         return f"DO is only {top:.2f} mg/L: there is too little oxygen to measure its uptake."
-    if top - bottom < 4 * noise:
+    if top - bottom < noise * max(4 / size**0.5, 2.5):
         return "DO does not fall by more than its noise."
 
     def first_under(level: float) -> int:
