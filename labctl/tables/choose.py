@@ -113,6 +113,13 @@ def choose(channels: Sequence[C], wanted: Wanted, choice: str | None) -> C:
     return found[0]
 
 
+def says_nothing(name: str) -> bool:
+    """A name such as "Ch 1" or "Value" leaves it to the unit, or the group above, to say what it holds."""
+    return all(
+        re.fullmatch(r"\d+|\w|ch|chan(nel)?|column|value|probe|sensor|conc\w*", w) for w in words(name)
+    )
+
+
 def _best(channels: Sequence[C], wanted: Wanted) -> list[C]:
     best = max((_fit(channel, wanted) for channel in channels), default=())
     return [channel for channel in channels if best and _fit(channel, wanted) == best]
@@ -127,11 +134,7 @@ def _fit(channel: Channel, wanted: Wanted) -> tuple[bool, ...]:
     if says(wanted.unless) or (says(_NOT_MEASURED) and not says(_NOT_MEASURED, wanted.what)):
         return ()
     right_unit = bool(channel.unit) and channel.unit in (wanted.unit, *wanted.units)
-    # A name such as "Ch 1" or "Value" says nothing, and leaves it to the unit or the group above.
-    nameless = all(
-        re.fullmatch(r"\d+|\w|ch|chan(nel)?|column|value|probe|sensor|conc\w*", w)
-        for w in words(channel.name)
-    )
+    nameless = says_nothing(channel.name)
     by_name = says(wanted.names) or words(channel.name) == words(wanted.what)
     by_group = nameless and says(wanted.names, channel.group)
     if not (by_name or by_group or (nameless and right_unit and channel.unit != "%")):

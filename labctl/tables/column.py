@@ -70,6 +70,13 @@ class Column:
     def empty(self) -> bool:
         return bool(np.isnan(self.values).all())
 
+    @cached_property
+    def is_text(self) -> bool:
+        """Whether most filled cells are something other than numbers."""
+        if self.cells.dtype != object:
+            return False
+        return bool((self.texts != "").sum() > 2 * np.count_nonzero(~np.isnan(self.values)))
+
     @property
     def has_switch_words(self) -> bool:
         return 2 * sum(cell.lower() in SWITCH_WORDS for cell in self.sample) > len(self.sample)

@@ -12,6 +12,7 @@ TIME_UNITS_S = {"ms": 0.001, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _DEGREE = r"(?:â?°|deg(?:rees?)?_?|grad|['o?*\ufffd]|ï¿1⁄2)"
 _PER = r"(?:/|_|per|_per_)"
 _HOUR = r"(?:h|hr|hour)"
+_SATURATION = r"(?:air_?)?sat(?:uration)?"
 _SPELLINGS = {
     "ms": r"ms|msecs?|millis(?:econds?)?",
     "s": r"s|secs?|seconds?|sek(?:unden)?",
@@ -27,7 +28,7 @@ _SPELLINGS = {
     "mmol/L": rf"mmol{_PER}l",
     "mg/L/h": rf"mg(?:o2)?{_PER}\(?l[/_*·]?{_HOUR}\)?|mgl-1h-1",
     "mg/L/min": rf"mg(?:o2)?{_PER}\(?l[/_*·]?min\)?",
-    AIR_SATURATION: r"(?:%|pct_?|percent_?)(?:as|air|(?:air_?)?sat(?:uration)?|local)|(?:air)?sat(?:uration)?%?",
+    AIR_SATURATION: rf"(?:%|pct_?|percent_?)(?:as|air|local|{_SATURATION})|{_SATURATION}%?",
     "%": r"%|pct|percent",
     "%O2": r"%o2",
     "Pa": r"pa",

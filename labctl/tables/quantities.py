@@ -62,8 +62,7 @@ def _unit_option(column: Column, unit: str) -> str:
 def _assumed_unit(table: Table, column: Column, wanted: Wanted) -> str:
     if wanted.unit == "pH":
         return wanted.unit
-    if stated := _stated_above(table, wanted):
-        table.note(f"'{column.heading}' is taken to be in {stated}, as it says above the table.")
+    if stated := stated_unit(table, column, wanted):
         return stated
     usual = np.nanmedian(column.values)
     for unit, limit, likelier in ((DO.unit, _MOST_DO_MG_L, "%"), (TEMPERATURE.unit, _HOTTEST_C, "°F")):
@@ -76,7 +75,7 @@ def _assumed_unit(table: Table, column: Column, wanted: Wanted) -> str:
     return wanted.unit
 
 
-def _stated_above(table: Table, wanted: Wanted) -> str | None:
+def stated_unit(table: Table, column: Column, wanted: Wanted) -> str:
     """The one fitting unit that stands beside or under the word "unit" in the preamble."""
     cells = []
     for row, below in zip(table.preamble, [*table.preamble[1:], []], strict=False):
@@ -84,7 +83,11 @@ def _stated_above(table: Table, wanted: Wanted) -> str | None:
             if re.search(r"(?<![a-z])units?(?![a-z])", cell, re.IGNORECASE):
                 cells += [re.split("[:=]", cell)[-1], *row[c + 1 : c + 2], *below[c : c + 1]]
     found = {known_unit(cell) for cell in cells} & {wanted.unit, *wanted.units} - {"%"}
-    return found.pop() if len(found) == 1 else None
+    if len(found) != 1:
+        return ""
+    unit = str(found.pop())
+    table.note(f"'{column.heading}' is taken to be in {unit}, as it says above the table.")
+    return unit
 
 
 def _saturation_mg_l(table: Table, column: Column, options: TableOptions) -> Floats | float:
@@ -114,8 +117,8 @@ def _saturation_mg_l(table: Table, column: Column, options: TableOptions) -> Flo
         temperature_c, grid_c, [oxygen_saturation_mg_l(t, pressure_kpa) for t in grid_c]
     )
     table.note(
-        f"100 % in '{column.heading}' is taken as about {saturation_mg_l.mean():.2f} mg/L: fresh water at the "
-        f"temperature in '{found[0].heading}' and {pressure_kpa * 10:.0f} hPa, {origin} (see --saturation)."
+        f"100 % in '{column.heading}' is taken as about {saturation_mg_l.mean():.2f} mg/L: fresh water "
+        f"at '{found[0].heading}' and {pressure_kpa * 10:.0f} hPa, {origin} (--saturation changes that)."
     )
     return np.asarray(saturation_mg_l)
 

@@ -204,9 +204,8 @@ def _check_summer_time(table: Table, seconds: Floats, usual_s: float, lines: NDA
             "give the log's --timezone, such as Europe/Rome"
         )
     if (on := at_night & (np.abs(steps - usual_s - _HOUR_S) <= near_s)).any() and usual_s <= _HOUR_S:
-        table.note(
-            f"The clock skips an hour on line {lines[on.argmax() + 1]}. If summer time began, give --timezone."
-        )
+        line = lines[on.argmax() + 1]
+        table.note(f"The clock skips an hour on line {line}. If summer time began, give --timezone.")
 
 
 def _spread(table: Table, seconds: Floats) -> Floats:
@@ -214,9 +213,7 @@ def _spread(table: Table, seconds: Floats) -> Floats:
     ticks, firsts, counts = np.unique(seconds, return_index=True, return_counts=True)
     if len(ticks) < 3 or len(ticks) > 0.8 * len(seconds) or (tick_s := np.diff(ticks).min()) not in (1, 60):
         return seconds
-    table.note(
-        f"The clock only shows whole {'seconds' if tick_s == 1 else 'minutes'}: rows are spread evenly in each."
-    )
+    table.note(f"The clock only ticks every {show_duration(tick_s)}: the rows of a tick are spread evenly.")
     slots = counts.copy()
     slots[[0, -1]] = np.maximum(counts[[0, -1]], counts[[1, -2]])  # the log starts and ends inside a tick
     firsts[0] -= slots[0] - counts[0]
