@@ -5,15 +5,43 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Generic, Literal, TypeVar
 
-from labctl.base.settings import Settings
-from labctl.base.signals import Reading
+from labctl.devices.link import DeviceError, Link, NoReply
+from labctl.devices.options import DeviceOptions, SerialOptions, WatchdogOptions
 
-OptionsT = TypeVar("OptionsT", bound=Settings)
+__all__ = [
+    "Bad",
+    "Channel",
+    "DeviceError",
+    "DeviceOptions",
+    "Driver",
+    "Level",
+    "NoReply",
+    "SerialOptions",
+    "Use",
+    "WatchdogOptions",
+    "Water",
+]
+
+OptionsT = TypeVar("OptionsT", bound=DeviceOptions)
 Use = Literal["input", "output", "pulse"]
+Level = float | bool
+"""A value in a channel's own unit, or the position of a switch."""
 
 
-class DeviceError(Exception):
-    """The device did not do what was asked. The message is shown to the operator."""
+@dataclass(frozen=True)
+class Bad:
+    """One channel's reading cannot be believed, though the device answers."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Water:
+    """What a probe stands in."""
+
+    temperature_c: float
+    pressure_kpa: float
+    salinity_g_kg: float
 
 
 @dataclass(frozen=True)
@@ -25,22 +53,85 @@ class Channel:
     unit: str = ""
     minimum: float | None = None
     maximum: float | None = None
+    step: float = 0.0
+    """Written values are rounded to this, and must read back within half of it."""
+    least: float = 0.0
+    """The smallest size other than zero that can be written, such as a pump's lowest speed."""
+    readable: bool = True
+    timer_step_s: float | None = None
+    """The resolution of the device's own pulse timer, if this switch has one."""
+    pulse_only: bool = False
+    compensated: bool = False
+    """The device corrects this reading itself, once told of the water through `compensate`."""
+
+    def nearest(self, level: float) -> float:
+        """The nearest value that can be written."""
+        if abs(level) < self.least:
+            level = round(level / self.least) * self.least
+        if self.step:
+            level = round(round(level / self.step) * self.step, 9)
+        if self.minimum is not None:
+            level = max(level, self.minimum)
+        if self.maximum is not None:
+            level = min(level, self.maximum)
+        return float(level) + 0.0  # never -0.0
+
+    def agrees(self, written: Level, found: Level | Bad) -> bool:
+        # The relative part allows for registers that hold 32-bit floats.
+        return not isinstance(found, Bad) and abs(found - written) <= self.step / 2 + 1e-6 * abs(written)
 
 
 class Driver(ABC, Generic[OptionsT]):
-    """Talks to one instrument. The constructor does no I/O."""
+    """Talks to one instrument, for as long as nothing fails: after any exception a new driver is made.
 
-    Options: ClassVar[type[Settings]]
+    The constructor does no I/O. Methods are called one at a time, and never retry a write.
+    """
 
-    def __init__(self, options: OptionsT, used: Mapping[str, Use]) -> None:
+    Options: ClassVar[type[DeviceOptions]]
+
+    def __init__(self, options: OptionsT, used: Mapping[str, Use], link: Link) -> None:
         self.options = options
         self.used = used
+        self.link = link
 
     @classmethod
     @abstractmethod
     def channels(cls, options: OptionsT) -> Mapping[str, Channel]:
         """Every channel that a device with these options has."""
 
+    @classmethod
+    def check_use(cls, used: Mapping[str, Use]) -> None:
+        """Raise `InputError` if these channels cannot be used together."""
+        return
+
     @abstractmethod
-    async def read(self) -> Mapping[str, Reading]:
+    async def connect(self) -> None:
+        """Ask the instrument something, and raise `DeviceError` if it is the wrong one. Change no output."""
+
+    @abstractmethod
+    async def read(self) -> Mapping[str, Level | Bad]:
         """The channels in use: the inputs, and the outputs that can be read back."""
+
+    async def write(self, channel: str, level: Level) -> None:
+        """Set a writable channel. Off also ends a pulse."""
+        raise NotImplementedError(f"{type(self).__name__} has a writable channel but no write()")
+
+    async def pulse(self, channel: str, seconds: float) -> None:
+        """Start the device's own timer, on a channel with `timer_step_s`, and return at once."""
+        raise NotImplementedError(f"{type(self).__name__} has a timed channel but no pulse()")
+
+    async def compensate(self, water: Water) -> None:
+        """Called before each read of a `compensated` channel whose signal has the key `water`."""
+        raise NotImplementedError(f"{type(self).__name__} has a compensated channel but no compensate()")
+
+    async def arm_watchdog(self, safe: Mapping[str, Level]) -> None:
+        """With `WatchdogOptions`: have the device fall back to `safe` once it is no longer fed."""
+        raise NotImplementedError(f"{type(self).__name__} has a watchdog option but no arm_watchdog()")
+
+    async def feed_watchdog(self) -> None:
+        """Restart the watchdog's time. There is nothing to do where any request does that."""
+        return
+
+    async def close(self) -> None:
+        """Free whatever the driver holds beside its link."""
+        return

@@ -1,11 +1,30 @@
-"""How signals are wired to the channels of devices."""
+"""How signals are wired to the channels of devices, and every check of that which needs no I/O."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
-from labctl.base.settings import Place, Settings, Table
+from pydantic import Field
+
+from labctl.base import plugins
+from labctl.base.errors import InputError, suggest
+from labctl.base.settings import Place, Settings, Table, in_unit
 from labctl.base.signals import Signal, Value
-from labctl.devices.driver import Use
+from labctl.base.units import conversion, parse_quantity
+from labctl.base.water import STANDARD_PRESSURE_KPA
+from labctl.devices.driver import Channel, Driver, Use
+from labctl.devices.options import DeviceOptions, SerialPort
+from labctl.devices.taps import COLDEST_C, HIGHEST_LIVE_MA, LOWEST_LIVE_MA, WARMEST_C, Tap, WaterSource
+
+_MILLIAMPERES = {"A": 1000.0, "mA": 1.0, "uA": 0.001, "µA": 0.001, "μA": 0.001}
+
+
+class WaterKeys(Settings):
+    temperature: str
+    """A constant, or the name of an input."""
+    pressure: Annotated[float, in_unit("kPa"), Field(ge=50, le=200)] = STANDARD_PRESSURE_KPA
+    salinity: Annotated[float, in_unit("g/kg"), Field(ge=0, le=45)] = 0.0
 
 
 class Connection(Settings):
@@ -16,6 +35,8 @@ class Connection(Settings):
     scale: dict[str, float] | None = None
     """Two points, from the channel's unit to the signal's: `{ "4 mA" = 0, "20 mA" = 100 }`."""
     invert: bool = False
+    water: WaterKeys | None = None
+    """Turns % saturation into a concentration, or is sent to a probe that compensates by itself."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +54,183 @@ class DevicePlan:
 
     name: str
     wires: tuple[Wire, ...]
+    driver_name: str
+    driver: type[Driver[Any]]
+    options: DeviceOptions
+    taps: Mapping[str, Tap]
+    """By channel, in the order of the wires."""
+
+    @property
+    def used(self) -> dict[str, Use]:
+        return {channel: tap.use for channel, tap in self.taps.items()}
 
 
 def plan_devices(devices: Mapping[str, Table], wires: Sequence[Wire]) -> tuple[DevicePlan, ...]:
     """Check the `[devices]` tables and the wires against the drivers. Does no I/O."""
-    return tuple(DevicePlan(name, tuple(w for w in wires if w.connection.device == name)) for name in devices)
+    for wire in wires:
+        if (name := wire.connection.device) not in devices:
+            raise (wire.place / "device").error(f"there is no device '{name}'. {suggest(name, devices)}")
+    inputs = {wire.signal.name: wire for wire in wires if wire.use == "input"}
+    plans: list[DevicePlan] = []
+    for name, table in devices.items():
+        plan = _plan(name, table, tuple(wire for wire in wires if wire.connection.device == name), inputs)
+        with table.place.blamed():
+            plan.driver.check_use(plan.used)
+            for earlier in plans:
+                _check_neighbours(plan, earlier)
+        plans.append(plan)
+    return tuple(plans)
+
+
+def _plan(name: str, table: Table, wires: tuple[Wire, ...], inputs: Mapping[str, Wire]) -> DevicePlan:
+    keys = dict(table.data)
+    driver_name = keys.pop("driver", None)
+    with (table.place / "driver").blamed():
+        driver: type[Driver[Any]] = plugins.load("driver", driver_name)
+    options = Table(keys, table.place).parse(driver.Options)
+    channels = driver.channels(options)
+    taps: dict[str, Tap] = {}
+    for wire in wires:
+        channel, place = wire.connection.channel, wire.place / "channel"
+        if channel not in channels:
+            raise place.error(f"the device '{name}' has no channel '{channel}'. {suggest(channel, channels)}")
+        if channel in taps:
+            raise place.error(
+                f"'{channel}' of '{name}' already carries {taps[channel].signal}. Use a free channel."
+            )
+        with place.blamed():
+            _check_kind(wire, channels[channel])
+        taps[channel] = _tap(wire, channels[channel], inputs)
+    return DevicePlan(name, wires, driver_name, driver, options, taps)
+
+
+def _check_neighbours(plan: DevicePlan, other: DevicePlan) -> None:
+    if plan.options.instrument and plan.options.instrument == other.options.instrument:
+        raise InputError(
+            f"{plan.options.instrument} is already the device '{other.name}'. "
+            "Correct the address, or describe the instrument once."
+        )
+    mine, theirs = plan.options.endpoint, other.options.endpoint
+    if not (isinstance(mine, SerialPort) and isinstance(theirs, SerialPort) and mine.port == theirs.port):
+        return
+    if plan.driver is not other.driver:
+        raise InputError(
+            f"'{other.name}' speaks another protocol on {mine.port}. Give each a port of its own."
+        )
+    if (mine.baud, mine.framing) != (theirs.baud, theirs.framing):
+        raise InputError(
+            f"this device needs {mine.baud} {mine.framing} on {mine.port}, but '{other.name}' needs {theirs.baud} "
+            f"{theirs.framing}. Set the instruments alike and give both the same baud and framing, or use two ports."
+        )
+
+
+def _check_kind(wire: Wire, channel: Channel) -> None:
+    name = f"'{wire.connection.channel}'"
+    if wire.use == "input" and not channel.readable:
+        raise InputError(f"{name} cannot be read. Wire an input to an input channel.")
+    if wire.use != "input" and not channel.writable:
+        raise InputError(f"{name} cannot be written. Wire an output to an output channel.")
+    if channel.pulse_only and (wire.use != "pulse" or wire.connection.invert):
+        raise InputError(f"{name} gives only pulses, and not inverted. Use a plain switch channel.")
+    if _is_switch(wire) and not channel.switch:
+        raise InputError(
+            f"{name} is analog, but {wire.signal.name} is a switch. Use a relay or digital channel."
+        )
+    if channel.switch and not _is_switch(wire):
+        raise InputError(f"{name} is a switch, but {wire.signal.name} is not. Use an analog channel.")
+
+
+def _is_switch(wire: Wire) -> bool:
+    return wire.use == "pulse" or wire.signal.type == "switch"
+
+
+def _tap(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Tap:
+    keys, place = wire.connection, wire.place
+    tap = Tap(wire.signal.name, wire.use, channel, invert=keys.invert, safe=wire.safe or False)
+    if channel.switch:
+        if keys.scale or keys.water:
+            raise (place / ("scale" if keys.scale else "water")).error(
+                "a switch has no use for this. Remove it."
+            )
+        return tap
+    if keys.invert:
+        raise (place / "invert").error("only a switch can be inverted. Turn a number round with scale.")
+    saturation = keys.water is not None and not channel.compensated
+    if keys.scale is not None:
+        with (place / "scale").blamed():
+            tap = _scaled(tap, keys.scale)
+    else:
+        try:
+            gain, offset = conversion(channel.unit, "%" if saturation else wire.signal.unit)
+        except InputError as error:
+            cure = 'Correct the unit, or add two points such as scale = { "4 mA" = 0, "20 mA" = 100 }.'
+            if saturation:
+                cure = "With water, the channel or its scale must give % saturation. Remove water, or add a scale."
+            elif channel.unit == "%":
+                cure = 'For oxygen in % saturation, add water = { temperature = "20 °C" }.'
+            raise (place / "unit").error(
+                f"'{keys.channel}' is in {channel.unit or 'no unit'}: {error}. {cure}"
+            ) from None
+        tap = replace(tap, gain=gain, offset=offset)
+    if keys.water:
+        with (place / "water").blamed():
+            if wire.use != "input":
+                raise InputError("only an input has a use for this. Remove it.")
+            share = conversion("mg/L", wire.signal.unit)[0] / 100 if saturation else 1.0
+        water = _water(wire, keys.water, inputs)
+        tap = replace(tap, gain=tap.gain * share, offset=tap.offset * share, water=water)
+    if wire.use == "output":
+        _check_reach(wire, tap)
+    return tap
+
+
+def _scaled(tap: Tap, scale: Mapping[str, float]) -> Tap:
+    unit = tap.channel.unit
+    points = sorted((parse_quantity(level, unit), value) for level, value in scale.items())
+    if len(points) != 2 or points[0][0] == points[1][0] or points[0][1] == points[1][1]:
+        raise InputError(f'needs two different points, such as {{ "0 {unit}" = 0, "10 {unit}" = 100 }}.')
+    (low, at_low), (high, at_high) = points
+    gain = (at_high - at_low) / (high - low)
+    if not gain or not math.isfinite(gain):
+        raise InputError("the points are too far apart or too close together. Check the numbers.")
+    tap = replace(tap, gain=gain, offset=at_low - gain * low)
+    if (ma := _MILLIAMPERES.get(unit)) and high * ma <= HIGHEST_LIVE_MA:
+        # A loop that starts at 0 mA cannot show a broken wire.
+        lowest = LOWEST_LIVE_MA / ma if low * ma >= LOWEST_LIVE_MA else -math.inf
+        tap = replace(tap, live=(lowest, HIGHEST_LIVE_MA / ma))
+    return tap
+
+
+def _water(wire: Wire, keys: WaterKeys, inputs: Mapping[str, Wire]) -> WaterSource:
+    given = keys.temperature
+    with (wire.place / "water" / "temperature").blamed():
+        if not given[:1].isalpha():
+            celsius = parse_quantity(given, "°C")
+            if not COLDEST_C <= celsius <= WARMEST_C:
+                raise InputError(f"must be from {COLDEST_C:g} to {WARMEST_C:g} °C.")
+            return WaterSource(celsius, (1.0, 0.0), keys.pressure, keys.salinity)
+        name = given if "." in given else f"{wire.signal.apparatus}.{given}"
+        if name not in inputs:
+            raise InputError(f"there is no input '{name}'. {suggest(name, inputs)}")
+        return WaterSource(name, conversion(inputs[name].signal.unit, "°C"), keys.pressure, keys.salinity)
+
+
+def _check_reach(wire: Wire, tap: Tap) -> None:
+    signal, channel = wire.signal, tap.channel
+    lowest = -math.inf if channel.minimum is None else channel.minimum
+    highest = math.inf if channel.maximum is None else channel.maximum
+    for key, value in (("safe", wire.safe), ("min", signal.minimum), ("max", signal.maximum)):
+        if value is None:
+            continue
+        level = round(tap.to_level(value), 9)
+        needs = f"{signal.show(value)} needs {level:.6g} {channel.unit}, but '{wire.connection.channel}'"
+        if not lowest <= level <= highest:
+            ends = sorted(end * tap.gain + tap.offset for end in (lowest, highest))
+            raise (wire.place / key).error(
+                f"{needs} gives {lowest:g} to {highest:g} {channel.unit}. "
+                f"Keep within {ends[0]:.6g} to {ends[1]:.6g} {signal.unit}, or correct the scale."
+            )
+        if key == "safe" and 0 < abs(level) < channel.least:
+            raise (wire.place / key).error(
+                f"{needs} gives nothing between 0 and {channel.least:g} {channel.unit}. Choose another value."
+            )

@@ -1,0 +1,74 @@
+"""The real devices of a rig, as the scan loop sees them."""
+
+import asyncio
+import contextlib
+from collections.abc import Mapping, Sequence
+
+from labctl.base.signals import Reading, Value
+from labctl.devices.driver import DeviceError
+from labctl.devices.link import Links
+from labctl.devices.supervisor import Supervisor
+from labctl.devices.wiring import DevicePlan
+
+STOP_LIMIT_S = 10.0
+
+
+class Devices:
+    """Implements `Hardware` with a task for each device. `stop` works without `start`, too."""
+
+    def __init__(self, plans: Sequence[DevicePlan]) -> None:
+        self._links = Links()
+        latest: dict[str, Reading] = {}
+        self._supervisors = [Supervisor(plan, self._links.to(plan.options), latest) for plan in plans]
+        self._routes = {
+            tap.signal: (supervisor, channel)
+            for supervisor in self._supervisors
+            for channel, tap in supervisor.plan.taps.items()
+        }
+        self._tasks: dict[Supervisor, asyncio.Task[None]] = {}
+
+    async def start(self) -> None:
+        for supervisor in self._supervisors:
+            self._tasks[supervisor] = supervisor.start()
+
+    def read(self, now_s: float) -> dict[str, Reading]:
+        return {
+            name: reading for supervisor in self._supervisors for name, reading in supervisor.news().items()
+        }
+
+    def write(self, outputs: Mapping[str, Value], pulses_s: Mapping[str, float]) -> None:
+        for signal, value in outputs.items():
+            supervisor, channel = self._routes[signal]
+            # Only `pulses_s` opens a dosing valve: a level would be restored after a fault, and dose again.
+            if supervisor.plan.taps[channel].use == "output":
+                supervisor.set(channel, value)
+        for signal, seconds in pulses_s.items():
+            supervisor, channel = self._routes[signal]
+            supervisor.pulse(channel, seconds)
+
+    async def stop(self) -> list[str]:
+        supervisors, self._supervisors = self._supervisors, []
+        problems = {each: f"no answer in {STOP_LIMIT_S:g} s." for each in supervisors if each.outputs.safe}
+        if supervisors:
+            stops = [asyncio.create_task(self._stop(supervisor, problems)) for supervisor in supervisors]
+            _, hung = await asyncio.wait(stops, timeout=STOP_LIMIT_S)
+            for task in hung:
+                task.cancel()
+        self._links.close()
+        return [f"{each.plan.name} may not be safe: {problem}" for each, problem in problems.items()]
+
+    async def _stop(self, supervisor: Supervisor, problems: dict[Supervisor, str]) -> None:
+        if task := self._tasks.pop(supervisor, None):
+            task.cancel()
+            await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)
+        # First by the driver that is connected, which is quickest; then by a new one, in case that one hangs.
+        for limit_s in (STOP_LIMIT_S / 3, None):
+            if supervisor in problems:
+                with contextlib.suppress(TimeoutError):
+                    try:
+                        async with asyncio.timeout(limit_s):
+                            await supervisor.make_safe()
+                        del problems[supervisor]
+                    except DeviceError as error:
+                        problems[supervisor] = str(error)
+            await supervisor.session.close()

@@ -1,0 +1,64 @@
+"""Reading every input once, for `labctl check --devices`."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from labctl.base.signals import Quality, Reading, Value
+from labctl.devices.driver import Bad, DeviceError
+from labctl.devices.link import Links, PortLink
+from labctl.devices.session import Session
+from labctl.devices.wiring import DevicePlan
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one device said."""
+
+    device: str
+    error: str | None = None
+    """Why the device could not be read at all."""
+    values: Mapping[str, Value] = field(default_factory=dict)
+    """The good inputs, by signal: in the signal's unit, and not calibrated."""
+    bad: Mapping[str, str] = field(default_factory=dict)
+    """Why each of the other inputs is not good."""
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None and not self.bad
+
+
+async def probe(plans: Sequence[DevicePlan]) -> list[Finding]:
+    """A finding for each device, in order. No output is written and no watchdog is armed."""
+    links = Links()
+    latest: dict[str, Reading] = {}
+    findings: dict[str, Finding] = {}
+    try:
+        # Those that need a temperature come second, by when it is known.
+        for wave in (False, True):
+            due = [plan for plan in plans if any(tap.water for tap in plan.taps.values()) == wave]
+            for finding in await asyncio.gather(
+                *(_probe(plan, links.to(plan.options), latest) for plan in due)
+            ):
+                findings[finding.device] = finding
+    finally:
+        links.close()
+    return [findings[plan.name] for plan in plans]
+
+
+async def _probe(plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> Finding:
+    session = Session(plan, link)
+    inputs = [tap.signal for tap in plan.taps.values() if tap.use == "input"]
+    try:
+        await session.connect()
+        _, heard = await session.read(latest)
+    except DeviceError as error:
+        latest.update(dict.fromkeys(inputs, Quality.STALE))
+        return Finding(plan.name, str(error))
+    finally:
+        await session.close()
+    readings = {signal: heard.get(signal, Bad("no reading was given")) for signal in inputs}
+    values = {signal: value for signal, value in readings.items() if not isinstance(value, Bad)}
+    bad = {signal: value.reason for signal, value in readings.items() if isinstance(value, Bad)}
+    latest.update({**values, **dict.fromkeys(bad, Quality.BAD)})
+    return Finding(plan.name, None, values, bad)

@@ -1,0 +1,237 @@
+"""Keeps one device polled, written and connected, whatever it or its driver does."""
+
+import asyncio
+import logging
+import math
+from time import monotonic
+
+from labctl.base.signals import Quality, Reading, Value
+from labctl.devices.driver import Bad, DeviceError, Level, NoReply
+from labctl.devices.hardware import online_signal
+from labctl.devices.link import PortLink
+from labctl.devices.outputs import Outputs, Pulse, Write
+from labctl.devices.session import Session
+from labctl.devices.wiring import DevicePlan
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
+_LOG_WINDOW_S, _MOST_LOG_LINES = 600.0, 10
+
+log = logging.getLogger("labctl.devices")
+
+
+class Supervisor:
+    def __init__(self, plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> None:
+        """`latest` holds the newest reading of every input, and is shared by all devices."""
+        self.plan = plan
+        self.outputs = Outputs(plan.taps)
+        self.session = Session(plan, link)
+        self._options = plan.options
+        self._latest = latest
+        self._inputs = [tap.signal for tap in plan.taps.values() if tap.use == "input"]
+        self._news: dict[str, Reading] = {}
+        self._wake = asyncio.Event()
+        self._started_at = self._scanned_at = self._fed_at = self._polled_at = monotonic()
+        self._heard_at: dict[str, float] = {}
+        self._poll_took_s = 0.0
+        self._retry_s = _FIRST_RETRY_S
+        self._made_safe = False
+        self._online = False
+        self._told_online: bool | None = None
+        self._lapsed = False
+        self._said: dict[str, float] = {}
+
+    def news(self) -> dict[str, Reading]:
+        """What the scan has not seen yet."""
+        now = self._scanned_at = monotonic()
+        too_old = now - self._options.stale_after_s
+        for signal in [signal for signal, heard_at in self._heard_at.items() if heard_at < too_old]:
+            del self._heard_at[signal]
+            self._news[signal] = self._latest[signal] = Quality.STALE
+        if self._online and self._polled_at < too_old:
+            self._go_offline("it has stopped answering.")
+        # Even a lapse between two scans is shown, since a pulse may have been lost in it.
+        online, self._lapsed = self._online and not self._lapsed, False
+        news, self._news = self._news, {}
+        if online != self._told_online:
+            news[online_signal(self.plan.name)] = self._told_online = online
+        return news
+
+    def set(self, channel: str, value: Value) -> None:
+        level = self.plan.taps[channel].to_write(value)
+        self.outputs.set(channel, level)
+        # Only a stop is worth an early try at an absent device, which may hold up a shared line.
+        if self.session.connected or level == self.outputs.safe[channel]:
+            self._wake.set()
+
+    def pulse(self, channel: str, seconds: float) -> None:
+        waiting = any(isinstance(job, Pulse) and job.channel == channel for job in self.outputs.queue)
+        if not 0 < seconds < math.inf:
+            self.set(channel, False)
+        elif self._online and not waiting:
+            self.outputs.queue.append(Pulse(channel, seconds, monotonic()))
+            self._wake.set()
+        else:
+            self._go_offline(f"a pulse of {self.plan.taps[channel].signal} was not given.")
+
+    def start(self) -> asyncio.Task[None]:
+        self._started_at = self._scanned_at = monotonic()
+        self._heard_at = dict.fromkeys(self._inputs, self._started_at)
+        return asyncio.create_task(self._run(), name=f"device {self.plan.name}")
+
+    async def _run(self) -> None:
+        while True:
+            try:
+                await self._connect()
+                await self._serve()
+            except DeviceError as error:
+                self._go_offline(str(error))
+                if not isinstance(error, NoReply):
+                    self._publish(dict.fromkeys(self._inputs, Quality.BAD))
+                    self._heard_at.clear()  # bad until it is good again, without turns of stale in between
+            self._wake.clear()
+            await self.session.close()
+            await self._sleep(self._retry_s)
+            self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+
+    async def make_safe(self) -> None:
+        """Write every safe value and see that it took. The task must have ended."""
+        if not self.session.connected:
+            await self.session.close()
+            await self.session.connect()
+        self.outputs.rewrite(self.outputs.safe)
+        await self._send()
+        levels, _ = await self.session.read(self._latest)
+        if astray := self.outputs.astray(levels, monotonic()):
+            raise DeviceError(f"{', '.join(astray)} did not take the safe value.")
+
+    async def _connect(self) -> None:
+        await self.session.connect()
+        if self._options.watchdog_s and self.outputs.safe:
+            await self.session.limited(self.session.driver.arm_watchdog(self.outputs.safe))
+        if not self._made_safe:
+            self.outputs.rewrite(self.outputs.safe)
+            await self._send()
+            self._made_safe = True
+            self.outputs.queue = self._differences()
+        else:
+            self.outputs.rewrite(self._target())
+
+    async def _serve(self) -> None:
+        period_s = self._options.period
+        feed_every_s = self._options.watchdog_s / 4 if self.outputs.safe else 0.0
+        poll_at = monotonic()
+        feed_at = poll_at + (feed_every_s or math.inf)
+        while True:
+            self._wake.clear()
+            await self._send(until=poll_at + period_s)
+            now = monotonic()
+            pulse_end = min(self.outputs.ends.values(), default=math.inf)
+            if poll_at <= now and pulse_end < now + 2 * self._poll_took_s + 0.02:
+                await self._sleep(pulse_end - now)  # a reading now would stretch the pulse
+            elif feed_at <= now:
+                feed_at = now + feed_every_s
+                if self._scanned_at > self._fed_at:
+                    self._fed_at = now
+                    await self.session.limited(self.session.driver.feed_watchdog())
+            elif poll_at <= now:
+                await self._poll()
+                # Halfway between scans, so that jitter never gives one scan two readings and the next none.
+                periods = math.floor((now - self._started_at) / period_s + 0.5)
+                poll_at = self._started_at + (periods + 0.5) * period_s
+            elif not self.outputs.queue:
+                await self._sleep(min(poll_at, feed_at, pulse_end) - now)
+
+    async def _send(self, until: float = math.inf) -> None:
+        """Work off the queue. Past `until` a reading is overdue, and only stops still go first."""
+        refusal: DeviceError | None = None
+        while job := self.outputs.next_job(monotonic()):
+            # What follows a refused write may depend on it, but nothing must keep an output from being safe.
+            if refusal and not self._is_stop(job):
+                continue
+            try:
+                await self._carry_out(job)
+            except NoReply:
+                raise
+            except DeviceError as error:
+                refusal = refusal or error
+                self.outputs.ends.pop(job.channel, None)
+            if not refusal and monotonic() > until and not any(map(self._is_stop, self.outputs.queue)):
+                return
+        if refusal:
+            raise refusal
+
+    def _is_stop(self, job: Write | Pulse) -> bool:
+        return job == Write(job.channel, self.outputs.safe[job.channel])
+
+    async def _carry_out(self, job: Write | Pulse) -> None:
+        driver = self.session.driver
+        if isinstance(job, Write):
+            call = driver.write(job.channel, job.level)
+        elif not self._online or monotonic() - job.asked_at > self._options.stale_after_s:
+            self._go_offline(f"a pulse of {self.plan.taps[job.channel].signal} was not given.")
+            return
+        elif timer_s := self.outputs.timer_s(job):
+            call = driver.pulse(job.channel, timer_s)
+        else:
+            call = driver.write(job.channel, not self.outputs.safe[job.channel])
+        await self.session.limited(call)
+        self.outputs.done(job, monotonic())
+
+    async def _poll(self) -> None:
+        began_at = monotonic()
+        levels, values = await self.session.read(self._latest)
+        self._polled_at = monotonic()
+        self._poll_took_s = self._polled_at - began_at
+        self._retry_s = _FIRST_RETRY_S
+        for signal, value in values.items():
+            if isinstance(value, Bad) and self._latest.get(signal) is not Quality.BAD:
+                self._say(logging.WARNING, f"{signal} is bad: {value.reason}")
+        self._publish(
+            {name: Quality.BAD if isinstance(value, Bad) else value for name, value in values.items()}
+        )
+        if astray := self.outputs.astray(levels, began_at):
+            self._go_offline(f"{', '.join(astray)} is not as it was written. Writing all outputs again.")
+            self.outputs.rewrite(self._target())
+        elif self.outputs.written.keys() == self.outputs.safe.keys():
+            if not self.outputs.queue:
+                self.outputs.queue = self._differences()
+            if not self._online and self._said:
+                self._say(logging.INFO, "online again.")
+            self._online = True
+
+    def _target(self) -> dict[str, Level]:
+        """Restoring what a dead scan last asked for would undo the work of the device's watchdog."""
+        stalled = 0 < self._options.watchdog_s <= monotonic() - self._scanned_at
+        return self.outputs.safe if stalled else self.outputs.wanted
+
+    def _differences(self) -> list[Write | Pulse]:
+        written = self.outputs.written
+        return [
+            Write(channel, level)
+            for channel, level in self._target().items()
+            if written.get(channel) != level
+        ]
+
+    def _publish(self, readings: dict[str, Reading]) -> None:
+        self._news.update(readings)
+        self._latest.update(readings)
+        self._heard_at.update(dict.fromkeys(readings, monotonic()))
+
+    def _go_offline(self, reason: str) -> None:
+        self._lapsed = self._lapsed or self._online
+        self._online = False
+        self._say(logging.WARNING, f"offline: {reason}")
+
+    def _say(self, level: int, message: str) -> None:
+        now = monotonic()
+        self._said = {said: at for said, at in self._said.items() if now - at < _LOG_WINDOW_S}
+        if message not in self._said and len(self._said) < _MOST_LOG_LINES:
+            self._said[message] = now
+            log.log(level, "%s: %s", self.plan.name, message)
+
+    async def _sleep(self, seconds: float) -> None:
+        timer = asyncio.get_running_loop().call_later(seconds, self._wake.set)
+        try:
+            await self._wake.wait()
+        finally:
+            timer.cancel()
