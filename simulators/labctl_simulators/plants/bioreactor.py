@@ -118,7 +118,7 @@ class Bioreactor(InstrumentedPlant):
         if self._active:
             tank.drain(_LEAK_L_S * dt_s if "leak" in self._active else 0.0)
             tank.fill(_INFLOW_L_S * dt_s if "inflow" in self._active else 0.0, self._tap_water)
-        oxygen.mg_l = tank.liquor[column]
+        oxygen.mg_l = max(tank.liquor[column], 0.0)  # an unaerated tank may pass on an overdraft
         oxygen.advance(dt_s, air, self._uptake_mg_l_s)
         tank.liquor[column] = oxygen.mg_l
         self._aerated_s += air * dt_s
