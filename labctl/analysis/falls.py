@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from labctl.analysis.fitting import Floats, median
 from labctl.analysis.our import Method, OurPoint, Rejection, fit_fall
+from labctl.analysis.our_point import too_uneven
 from labctl.analysis.our_readings import scatter_sd, usable
 from labctl.analysis.our_teeth import SMALLEST_FALL_MG_L, find_teeth
-from labctl.analysis.our_window import FEWEST_READINGS
+from labctl.analysis.our_window import FEWEST_READINGS, ROUNDED_BOTTOM
 
 _SLOWEST_MG_L_H = 0.3
-_ROUNDED_BOTTOM = 0.2  # the share of a fall's height in which the air may be on again
+_WORST_RELATIVE_ERROR = 0.2  # stricter than where the air is known to have been off
 _GAP_PERIODS = 5
 _NEIGHBOURS = 5
 
@@ -102,12 +103,14 @@ def _judge(t: Floats, do: Floats, smooth: Floats, method: Method, lag_s: float) 
         return Rejection(
             start_s, end_s, "DO levels off, as it does with the air on or while a probe settles."
         )
-    end = max(peak + int(fallen.searchsorted(1 - _ROUNDED_BOTTOM)) + 1, FEWEST_READINGS + 1)
+    end = max(peak + int(fallen.searchsorted(1 - ROUNDED_BOTTOM)) + 1, FEWEST_READINGS + 1)
     # The highest reading of a long plateau can be anywhere on it.
     start = min(int(t.searchsorted(early_s - (late_s - early_s))), max(end - 2 * FEWEST_READINGS, 0))
     outcome = fit_fall(t[start:end], do[start:end], method, lag_s)
     if isinstance(outcome, Rejection):
         return Rejection(start_s, end_s, outcome.reason)
+    if outcome.stderr > _WORST_RELATIVE_ERROR * outcome.our:
+        return Rejection(start_s, end_s, too_uneven(outcome))
     if outcome.our < _SLOWEST_MG_L_H:
         return Rejection(start_s, end_s, f"DO sinks by only {outcome.our:.2g} mg/L/h, which may be drift.")
     return outcome

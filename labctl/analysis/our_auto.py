@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.fitting import Floats, median, robust_sd, variance_inflation
-from labctl.analysis.our_point import OurPoint, make_point
+from labctl.analysis.our_point import OurPoint, make_point, too_uneven
 from labctl.analysis.our_readings import rounding_sd, scatter_sd, without_spikes
 from labctl.analysis.our_window import around_fall, windows
 
-_WORST_RELATIVE_ERROR = 0.25
+_WORST_RELATIVE_ERROR = 0.4  # wide enough for the tooth in which a substrate runs out
 _MOST_BATCHES = 40
 _FEWEST_FOR_SHOULDER = 12
 _SLOWEST_SHOULDER_S = 60.0
@@ -53,7 +53,7 @@ def auto(time_s: Floats, do: Floats, probe_lag_s: float) -> OurPoint | str:
     if point.our <= 0:
         return "DO does not fall steadily."
     if point.stderr > _WORST_RELATIVE_ERROR * point.our:
-        return f"The fall is too uneven for a sure slope: {point.our:.3g} ± {point.stderr:.2g} mg/L/h."
+        return too_uneven(point)
     return point
 
 

@@ -33,3 +33,7 @@ def make_point(time_s: Floats, slope: float, stderr: float, rms: float) -> OurPo
     return OurPoint(
         (start_s + end_s) / 2, start_s, end_s, -S_PER_H * slope, S_PER_H * stderr, rms, len(time_s)
     )
+
+
+def too_uneven(point: OurPoint) -> str:
+    return f"The fall is too uneven for a sure slope: {point.our:.2f} ± {point.stderr:.2f} mg/L/h."

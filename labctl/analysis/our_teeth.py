@@ -99,7 +99,7 @@ def _across_bumps(smooth: Floats, turn: float) -> list[tuple[int, int]]:
     owner = np.maximum(np.searchsorted(starts, troughs[:-1]) - 1, 0)
     top, bottom = smooth[starts[owner]], smooth[ends[owner]]
     low, high, height = smooth[troughs[:-1]], smooth[peaks[1:]], top - bottom
-    bump = (starts[owner] < troughs[:-1]) & (peaks[1:] < ends[owner]) & (high - low < 0.15 * height)
+    bump = (starts[owner] < troughs[:-1]) & (peaks[1:] < ends[owner]) & (high - low < 0.1 * height)
     bump &= (high < top - 0.05 * height) & (low > bottom + 0.05 * height)
     # Rises that add up to much of the fall are low teeth on a sinking setpoint.
     bump &= np.bincount(owner, (high - low) * bump, len(tall))[owner] < 0.6 * height

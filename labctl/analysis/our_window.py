@@ -6,6 +6,7 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.our_readings import median_of_three
 
 FEWEST_READINGS = 4
+ROUNDED_BOTTOM = 0.2  # the share of a fall, above its trough, in which the air may be on again
 _LIMITING_DO_MG_L = 2.0
 _EXHAUSTED_DO_MG_L = 0.4
 _OUTLINE_POINTS = 32
@@ -59,7 +60,8 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
     if top < _EXHAUSTED_DO_MG_L:
         return f"DO is only {top:.2f} mg/L: there is too little oxygen to measure its uptake."
     if top - bottom < noise * max(4 / size**0.5, 2.5):
-        return "DO does not fall by more than its noise."
+        rising = top - outline[0] > 10 * noise
+        return "DO rises, as if the air were on." if rising else "DO does not fall by more than its noise."
 
     def first_under(level: float) -> int:
         return (peak + int((fall < level).argmax())) * size if bottom < level else len(do)
@@ -69,6 +71,8 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
 
     # A saw-tooth that lives under the limit keeps its upper half, and a sparse log enough for a line.
     floor = min(_LIMITING_DO_MG_L, top / 2)
+    if fall[-1] - bottom > 4 * noise:  # the air came on sooner than the log says
+        floor = max(floor, bottom + ROUNDED_BOTTOM * (top - bottom))
     height = top - max(bottom, floor)
     end = first_under(floor)
     straight = last_over(top - _STRAIGHT_FROM * height, end)

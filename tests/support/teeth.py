@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from labctl.analysis.our import early_point, fit_fall
+
 SATURATION_MG_L = 9.0
 
 
@@ -22,9 +24,18 @@ class Log:
 
 
 def saw_tooth(
-    our, *, teeth=4, lag_s=0.0, tail_s=5.0, noise=0.02, step=0.01, band=(3.0, 5.0), half_saturation=0.0, seed=0
+    our,
+    *,
+    teeth=4,
+    lag_s=0.0,
+    tail_s=5.0,
+    noise=0.02,
+    step=0.01,
+    band=(3.0, 5.0),
+    half_saturation=0.0,
+    seed=0,
 ):
-    """Switch the air on the noisy, lagging reading, once a second. `our` is a number or a function of time."""
+    """Switch the air by the noisy, lagging reading each second. `our` is a number or a function of time."""
     demand = our if callable(our) else lambda _: our
     rng = np.random.default_rng(seed)
     tail, lag = (1 - math.exp(-1 / tau) if tau else 1.0 for tau in (tail_s, lag_s))
@@ -44,3 +55,16 @@ def saw_tooth(
         true = max(true + (kla * (SATURATION_MG_L - true) - uptake) / 3600, 0.0)
         probe += (true - probe) * lag
     return Log(*np.array(rows, dtype=float).T)
+
+
+def as_live(time_s, do, method, lag_s):
+    """What the live block makes of a stretch, and how many of its readings it waits for."""
+    times, readings = time_s.tolist(), do.tolist()
+    for seen in range(0, len(times), 7 if method == "martina" else 20):
+        if point := early_point(times[: seen + 1], readings[: seen + 1], method, lag_s):
+            return point, seen + 1
+    return fit_fall(times, readings, method, lag_s), len(times)
+
+
+def rms_error(points, our):
+    return math.sqrt(np.mean([(point.our / our - 1) ** 2 for point in points]))

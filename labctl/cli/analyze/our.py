@@ -15,6 +15,7 @@ from labctl.cli._table import TableOptions, print_notes, table_options
 
 if TYPE_CHECKING:
     from labctl.results.our import Respirogram
+    from labctl.results.source import Source
 
 app = typer.Typer()
 
@@ -43,11 +44,14 @@ def our(
         typer.Option(metavar="TIME", help="The probe's time constant, such as 30s: its t90 / 2.3."),
     ] = None,
     start: Annotated[
-        str | None, typer.Option("--from", metavar="TIME", help="Start this long after the first row.")
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="TIME",
+            help="Start this long after the first row; in a recording, also at an ISO time.",
+        ),
     ] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="TIME", help="End this long after the first row.")
-    ] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End at such a time.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     *,
     table: TableOptions,
@@ -59,10 +63,8 @@ def our(
     lag_s = None if probe_lag is None else _seconds(probe_lag, "--probe-lag")
     if lag_s is not None and not 0 <= lag_s <= _LONGEST_LAG_S:
         raise InputError(f"--probe-lag must be from 0 to {_LONGEST_LAG_S} s, not {probe_lag}")
-    start_s = -math.inf if start is None else _seconds(start, "--from")
-    end_s = math.inf if end is None else _seconds(end, "--to")
     with open_source(source, table) as opened:
-        result = respirogram(opened, do, aeration, method, lag_s, start_s, end_s)
+        result = respirogram(opened, do, aeration, method, lag_s, *_period_s(opened, start, end))
     print_notes(opened.notes)
     if as_json:
         points, rejected = ([vars(each) for each in part] for part in (result.points, result.rejected))
@@ -71,6 +73,15 @@ def our(
         print("\n".join(_lines(result, UNIT)))
     if as_json and not result.points:
         print(f"No OUR: {result.rejected[0].reason}", file=sys.stderr)
+
+
+def _period_s(source: "Source", start: str | None, end: str | None) -> tuple[float, float]:
+    from labctl.exchange.period import parse_period
+
+    if source.recording and (start or end):
+        start_ms, end_ms = parse_period(source.recording, start, end)
+        return start_ms / 1000, end_ms / 1000
+    return _seconds(start, "--from") if start else -math.inf, _seconds(end, "--to") if end else math.inf
 
 
 def _seconds(text: str, option: str) -> float:
