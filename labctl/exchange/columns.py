@@ -66,7 +66,7 @@ def _as_signal(table: Table, column: Column, signal: Signal, options: TableOptio
                     + suggest(text, signal.choices)
                 )
         places = np.array([*(signal.choices.index(text.lower()) for text in texts), np.nan])
-        return places[np.nan_to_num(indices, nan=-1).astype(int)]
+        return np.asarray(places[np.nan_to_num(indices, nan=-1).astype(int)])
     values = numbers(table, column, _wanted(signal), options)
     lowest = -LARGEST_NUMBER if signal.minimum is None else signal.minimum
     highest = LARGEST_NUMBER if signal.maximum is None else signal.maximum

@@ -23,8 +23,8 @@ from labctl.recording.writer import Writer
 from labctl.rig.load import Rig
 from labctl.tables.column import Column
 from labctl.tables.options import TableOptions
-from labctl.tables.table import Table, about, read_table
-from labctl.tables.timeline import Timeline, find_timeline
+from labctl.tables.table import Table, about
+from labctl.tables.timeline import Timeline, read_log
 from labctl.tables.zones import find_zone
 
 _STALE, _BAD = QUALITIES.index(Quality.STALE), QUALITIES.index(Quality.BAD)
@@ -54,9 +54,8 @@ def import_log(
             f"{path}: is a recording or another database, not a table. `labctl info` shows a recording."
         )
     with drafted(output) as draft:
-        table = read_table(path, options)
+        table, timeline = read_log(path, options)
         with about(path):
-            timeline = find_timeline(table, options)
             start_ms = _start_ms(table, timeline, start, options)
             imported, remarks = _contents(table, timeline, rig, mapping or {}, options)
         scans = _scans(table, timeline, imported)

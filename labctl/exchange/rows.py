@@ -223,7 +223,7 @@ def _placed(part: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
 
 def _cells(signal: Signal, values: NDArray[np.float64], every_ms: int | None) -> NDArray[Any]:
     if signal.type == "state":
-        return np.array([*signal.choices, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
+        return np.take(np.array([*signal.choices, None], object), np.nan_to_num(values, nan=-1).astype(int))
     # Adding zero turns -0.0 into 0.0.
     return np.round(values, _decimals(signal, averaged=bool(every_ms))) + 0.0
 

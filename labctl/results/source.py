@@ -20,13 +20,13 @@ from labctl.base.errors import InputError
 from labctl.base.signals import Event, Signal
 from labctl.base.units import conversion
 from labctl.recording.reader import Recording, is_sqlite
-from labctl.tables.choose import C, Wanted, candidates, choose
+from labctl.tables.choose import C, Wanted, candidates, choose, named, says_nothing
 from labctl.tables.column import Column
 from labctl.tables.dates import Floats
 from labctl.tables.options import TableOptions
 from labctl.tables.quantities import numbers, switches
-from labctl.tables.table import Table, about, read_table
-from labctl.tables.timeline import Timeline, find_timeline
+from labctl.tables.table import about
+from labctl.tables.timeline import read_log
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,10 @@ class _Source(ABC, Generic[C]):
         return list(self.recording.events(kinds=kinds)) if self.recording else []
 
     def _pick(self, wanted: Wanted, choice: str | None) -> C:
-        channel = choose(self._channels, wanted, choice)
-        if choice is None and len(self._channels) > 2:
+        if choice is not None:
+            return named(self._channels, choice, wanted.option, wanted)
+        channel = choose(self._channels, wanted)
+        if len(self._channels) > 1 or says_nothing(channel.name):
             self.notes.append(
                 f"The {wanted.what} is taken from '{channel.heading}' ({wanted.option} changes that)."
             )
@@ -101,11 +103,11 @@ Source = _Source[Any]
 
 
 class _TableSource(_Source[Column]):
-    def __init__(self, table: Table, options: TableOptions) -> None:
-        super().__init__(table.path, table.columns, table.notes)
-        self._table, self._options = table, options
-        with about(table.path):
-            self._timeline: Timeline = find_timeline(table, options)
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._options = options
+        self._table, self._timeline = read_log(path, options)
+        readings = [column for column in self._table.columns if column not in self._timeline.columns]
+        super().__init__(path, readings, self._table.notes)
 
     def _trace(self, column: Column, unit: str, values: NDArray[Any], choices: tuple[str, ...] = ()) -> Trace:
         return Trace(column.name, unit, self._timeline.time_s, values[self._timeline.rows], choices)
@@ -133,6 +135,7 @@ class _Recorded:
     signal: Signal
     recording: Recording
     group: str = ""
+    flat: bool = False
 
     @cached_property
     def empty(self) -> bool:
@@ -185,4 +188,4 @@ def open_source(path: Path, options: TableOptions) -> Iterator[Source]:
                 )
             yield source
     else:
-        yield _TableSource(read_table(path, options), options)
+        yield _TableSource(path, options)

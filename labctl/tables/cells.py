@@ -27,6 +27,7 @@ _WITH_MARK = {
     )
     for mark, group in (".,", ",.")
 }
+_PLAIN = {mark: re.compile(rf"-?[0-9]+[{mark}]?[0-9]*") for mark in ".,"}
 _LEADING_NUMBER = re.compile(rf"([-+]?[\d.,]*\d{_EXPONENT}) ?(\D.*)")
 
 
@@ -43,6 +44,8 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 def number(cell: str, mark: str) -> float | None:
     """The number in `cell`. `mark` is the decimal mark where the cell itself leaves that open."""
+    if _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", "."))
     marks = decimal_marks(cell)
     if not marks:
         return None

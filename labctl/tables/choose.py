@@ -25,6 +25,8 @@ class Channel(Protocol):
     def group(self) -> str: ...
     @property
     def empty(self) -> bool: ...
+    @property
+    def flat(self) -> bool: ...
 
 
 C = TypeVar("C", bound=Channel)
@@ -70,8 +72,10 @@ FLOW = Wanted("permeate flow", "--flow", "L/h", r"flow\w*|^q$", _FLOWS, r"air|bl
 OUR = Wanted("OUR", "--our", "mg/L/h", r"our\w*|uptake", ("mg/L/min", "mg/L/d"))
 AERATION = Wanted("aeration", "--aeration", "", r"aerat\w*|air|blower")
 
-_NOT_MEASURED = r"set ?points?|sp|target|limit|alarm|low|high|status|state|error|stderr|quality|flag|cal\w*"
-_SECOND_HAND = r"filt(?:er(?:ed)?)?|smooth\w*|avg|average|mean|min|max|std|sd|fit\w*|model\w*|int(?:ernal)?"
+_NOT_MEASURED = r"set ?points?|sp|target|limit|alarm|low|high|status|state|error|stderr|quality|flag|units?"
+_SECOND_HAND = (
+    r"filt(?:er(?:ed)?)?|smooth\w*|avg|average|mean|min|max|std|sd|fit\w*|model\w*|int(?:ernal)?|sat\w*"
+)
 
 
 def named(channels: Sequence[C], choice: str, option: str, wanted: Wanted | None = None) -> C:
@@ -83,6 +87,7 @@ def named(channels: Sequence[C], choice: str, option: str, wanted: Wanted | None
         lambda c: c.name.casefold() == key.casefold(),
         lambda c: str(c.number) == key,
         lambda c: bool(words(key)) and words(key) in (words(c.name), words(f"{c.group} {c.name}")),
+        lambda c: bool(words(key)) and words(key) == words(c.name.partition(".")[2]),  # without the apparatus
     )
     for spelling in spellings:
         if found := [channel for channel in channels if spelling(channel)]:
@@ -96,21 +101,28 @@ def named(channels: Sequence[C], choice: str, option: str, wanted: Wanted | None
 
 def candidates(channels: Sequence[C], wanted: Wanted) -> list[C]:
     """The channels that hold what is `wanted`, and do so equally well."""
-    return _best([channel for channel in channels if _fit(channel, wanted) and not channel.empty], wanted)
+    found = _best([channel for channel in channels if _fit(channel, wanted) and not channel.empty], wanted)
+    # A channel with no probe on it often reads one number throughout.
+    return [channel for channel in found if not channel.flat] or found
 
 
-def choose(channels: Sequence[C], wanted: Wanted, choice: str | None) -> C:
-    if choice is not None:
-        return named(channels, choice, wanted.option, wanted)
+def choose(channels: Sequence[C], wanted: Wanted) -> C:
     found = candidates(channels, wanted)
     if len(found) > 1:
         raise InputError(f"the {wanted.what} could be {_listed(found)}: choose one with {wanted.option}")
-    if not found:
+    if found:
+        return found[0]
+    if len(channels) == 1 and says_nothing(channels[0].name):
+        return channels[0]
+    if empty := _best(channels, wanted):
         raise InputError(
-            f"nothing with values is named like {wanted.what}: choose with {wanted.option} "
-            f"among {_listed(channels)}"
+            f"there are no values in {_listed(empty)}: choose another {wanted.what} with {wanted.option}"
         )
-    return found[0]
+    if not channels:
+        raise InputError(f"has times, but no {wanted.what} or other readings")
+    raise InputError(
+        f"nothing is named like {wanted.what}: choose with {wanted.option} among {_listed(channels)}"
+    )
 
 
 def says_nothing(name: str) -> bool:
@@ -142,7 +154,7 @@ def _fit(channel: Channel, wanted: Wanted) -> tuple[bool, ...]:
     usable = right_unit or not channel.unit or not wanted.units
     # Of labctl's own signals, mbr.tmp is meant and not mbr.cycle_tmp.
     exact = "." in channel.name and says(f"^(?:{wanted.names})$", channel.name.partition(".")[2])
-    return usable, by_name, by_group, exact, not says(_SECOND_HAND), channel.unit == wanted.unit, right_unit
+    return usable, by_name, by_group, not says(_SECOND_HAND), channel.unit == wanted.unit, exact, right_unit
 
 
 def _listed(channels: Sequence[Channel]) -> str:

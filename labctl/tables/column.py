@@ -70,6 +70,10 @@ class Column:
     def empty(self) -> bool:
         return bool(np.isnan(self.values).all())
 
+    @property
+    def flat(self) -> bool:
+        return bool(np.fmin.reduce(self.values) == np.fmax.reduce(self.values))
+
     @cached_property
     def is_text(self) -> bool:
         """Whether most filled cells are something other than numbers."""

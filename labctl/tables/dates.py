@@ -29,6 +29,7 @@ _DATE = (
     r"|(?P<day>00?)\.?[-/ ]?(?P<month>[a-z]{2,9})\.?,?[-/ ]?(?P<year>0000|00)"
     r"|(?P<month2>[a-z]{3,9})\.?[-/ ](?P<day2>00?)(?:st|nd|rd|th)?,?[-/ ](?P<year2>0000|00)"
     r"|(?P<year3>0000)[-/ ](?P<month3>[a-z]{3,9})[-/ ](?P<day3>00?)"
+    r"|(?P<month4>[a-z]{3}) +(?P<day4>00?)(?= 0.* (?P<year4>0000)$)"  # Mar 15 23:59:30 2024
     r"|(?P<packed>0{8})(?=[ t_]0))"
 )
 _CLOCK = (
@@ -48,8 +49,11 @@ _NAMED_ZONES_H = {
     "pdt": -7,
 }
 _SHAPE = re.compile(
-    rf"(?:{_DATE}(?:$|(?:,? |[t_/,-]| - | at )(?=0)))?"
-    rf"(?:(?:{_CLOCK}) ?(?:(?P<half>[ap])\.? ?m\.?)? ?{_ZONE}(?P<zone>[a-z]{{1,3}}t|mes?z)?)?"
+    rf"(?:{_DATE}(?:$|(?:,? +|[t_/,-]| - | at )(?=0)))?"
+    rf"(?:(?:{_CLOCK}) ?(?:(?P<half>[ap])\.? ?m\.?)? ?{_ZONE}(?P<zone>[a-z]{{1,3}}t|mes?z)?)?(?(year4) ?0000)"
+)
+_FIRSTS_OF_MONTHS = (
+    np.arange("1899-01", "2201-01", dtype="datetime64[M]").astype("datetime64[D]").astype(float)
 )
 _ZEROED = str.maketrans("123456789", "0" * 9)
 
@@ -98,8 +102,12 @@ def _parse_shape(shape: str) -> re.Match[str] | None:
     match = _SHAPE.fullmatch(shape.lower(), len(shape) - len(shape.lstrip()), len(shape.rstrip()))
     if not match or not match[0]:
         return None
-    month = match["month"] or match["month2"] or match["month3"]
+    month = _month_name(match)
     return None if month and not _month_number(month) else match
+
+
+def _month_name(match: re.Match[str]) -> str:
+    return match["month"] or match["month2"] or match["month3"] or match["month4"]
 
 
 def _month_number(name: str) -> int:
@@ -124,21 +132,26 @@ class _Fields:
 
     def days(self) -> tuple[Floats | float, Floats | float]:
         match = self.match
-        if name := match["month"] or match["month2"] or match["month3"]:
-            year, day = self.number("year", "year2", "year3"), self.number("day", "day2", "day3")
-            days = _days(year, np.full(len(day), float(_month_number(name))), day)
+        if name := _month_name(match):
+            year, day = (
+                self.number("year", "year2", "year3", "year4"),
+                self.number("day", "day2", "day3", "day4"),
+            )
+            days = days_since_1970(year, np.full(len(day), float(_month_number(name))), day)
         elif match["packed"]:
             at = match.start("packed")
-            days = _days(self.between(at, at + 4), self.between(at + 4, at + 6), self.between(at + 6, at + 8))
+            days = days_since_1970(
+                self.between(at, at + 4), self.between(at + 4, at + 6), self.between(at + 6, at + 8)
+            )
         elif not match["a"]:
             return np.nan, np.nan
         elif len(match["a"]) == 4:
-            days = _days(self.number("a"), self.number("b"), self.number("c"))
+            days = days_since_1970(self.number("a"), self.number("b"), self.number("c"))
         else:
             a, b, year = map(self.number, "abc")
-            days = _days(year, b, a)
+            days = days_since_1970(year, b, a)
             # Nobody writes the month first with dots.
-            return days, (days if match["mark"] == "." else _days(year, a, b))
+            return days, (days if match["mark"] == "." else days_since_1970(year, a, b))
         return days, days
 
     def clock_s(self) -> Floats | float:
@@ -161,11 +174,10 @@ class _Fields:
         return 0.0 if self.match["utc"] else _NAMED_ZONES_H.get(self.match["zone"], np.nan) * 3600
 
 
-def _days(year: Floats, month: Floats, day: Floats) -> Floats:
+def days_since_1970(year: Floats, month: Floats, day: Floats) -> Floats:
+    """NaN where there is no such date."""
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
-    months = ((year - 1970) * 12 + month - 1).astype(np.int64)
-    distinct = np.arange(months.min(), months.max() + 2)
-    firsts = distinct.astype("datetime64[M]").astype("datetime64[D]").astype(np.float64)
-    first, following = firsts[months - distinct[0]], firsts[months - distinct[0] + 1]
-    real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
-    return np.where(real & (year >= 1899) & (year < 2200), first + day - 1, np.nan)
+    real = (year >= 1899) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(real, (year - 1899) * 12 + month - 1, 0).astype(np.int64)
+    first, following = _FIRSTS_OF_MONTHS[months], _FIRSTS_OF_MONTHS[months + 1]
+    return np.where(real & (day <= following - first), first + day - 1, np.nan)

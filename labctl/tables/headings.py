@@ -85,8 +85,10 @@ def split_heading(heading: str) -> tuple[str, str]:
         if after and not known_unit(inside):
             name, unit = split_heading(after)
             return heading.removesuffix(after) + name, unit
+        if not known_unit(inside) and (split := split_heading(before))[1]:
+            return split
         # Round brackets also hold remarks, as in "DO (tank 2)".
-        if known_unit(inside) or round_ is None or not inside or "/" in inside:
+        if known_unit(inside) or round_ is None or not inside or re.fullmatch(r"[^:/]+/[^:]+", inside):
             return f"{before} {after}".strip(), spell_unit(inside)
     for gap in _BREAK.finditer(heading, 1):
         name, rest = heading[: gap.start()], heading[gap.end() :]

@@ -44,8 +44,10 @@ def find_layout(lines: list[str], separator: str | None) -> Layout:
     width = max(map(len, rows))
     kinds = {n: "".join(map(_kind, row)).ljust(width) for n, row in enumerate(rows) if any(row)}
     first = _first_data_line(kinds)
-    above = [n for n in range(first) if any(rows[n]) and not re.fullmatch(r"[-=_*:`]{3,}", "".join(rows[n]))]
+    above = [n for n in range(first) if any(rows[n]) and not re.fullmatch(r"[-=_*:`]+", "".join(rows[n]))]
     sample = [row for row in rows[first:] if any(row)]
+    if separator == " ":
+        rows[:first] = map(_rejoined, rows[:first])
     heading, units = _heading_lines([rows[n] for n in above[-4:]], sample)
     if heading is None:
         return Layout(separator, rows[:first], [], [], [], first, sample)
@@ -59,6 +61,19 @@ def split_line(line: str, separator: str) -> Row:
     if separator == " ":
         line = line.replace("\t", " ").strip()
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _rejoined(row: Row) -> Row:
+    """Headings that spaces have split: "# Time (s) DO (mg/L)" has two."""
+    line = " ".join(row).lstrip("#% ")
+    bracketed = r"\([^()]*\)|\[[^\[\]]*\]"
+    if line.startswith(("(", "[")):
+        return re.findall(rf"{bracketed}|\S+", line)
+    return (
+        re.findall(rf"[^ (\[]+(?: ?(?:{bracketed}))?", line)
+        if re.search(r"^[#%]|[(\[]", " ".join(row))
+        else row
+    )
 
 
 def _kind(cell: str) -> str:

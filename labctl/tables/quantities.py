@@ -39,7 +39,7 @@ def numbers(table: Table, column: Column, wanted: Wanted, options: TableOptions)
     except InputError as error:
         raise InputError(
             f"'{column.heading}' is in {unit}, which cannot be turned into {wanted.unit}: choose another "
-            f"column with {wanted.option}, or give {_unit_option(column, wanted.unit)}"
+            f"column with {wanted.option}, or correct it with --unit"
         ) from error
     return column.values * gain + offset
 

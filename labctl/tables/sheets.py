@@ -55,7 +55,7 @@ def _xlsx(data: bytes) -> Sheets:
         raise InputError("unpacks to more than 1 GiB: save the sheet as CSV")
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     for sheet in book.worksheets:
-        sheet.reset_dimensions()  # type: ignore[attr-defined]  # loggers often declare a wrong size
+        sheet.reset_dimensions()  # loggers often declare a wrong size
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
 
 

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -66,10 +66,12 @@ def read_table(path: Path, options: TableOptions) -> Table:
         body = text[sum(len(line) + 1 for line in head[: layout.first_line]) :]
         frame = _read_cells(_without_torn_end(body, layout, notes), layout, mark, notes)
         columns = _columns(_data_rows(frame, layout, notes), layout, mark)
-        for choice, unit in options.units.items():
-            column = named(columns, choice, "--unit")
-            columns[columns.index(column)] = replace(column, unit=spell_unit(unit))
-    return Table(path, columns, layout.preamble, notes)
+        return with_units(Table(path, columns, layout.preamble, notes), options.units)
+
+
+def with_units(table: Table, units: Mapping[str, str]) -> Table:
+    given = {named(table.columns, choice, "--unit"): spell_unit(unit) for choice, unit in units.items()}
+    return replace(table, columns=[replace(c, unit=given[c]) if c in given else c for c in table.columns])
 
 
 def _read_bytes(path: Path) -> bytes:

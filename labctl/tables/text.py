@@ -30,6 +30,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ) from error
     if len(_CONTROL.findall(text, 0, _SAMPLE)) > 2 + min(len(text), _SAMPLE) / 100:
         raise InputError("is not a text table, a spreadsheet or a recording: export it as CSV")
+    if "\x1b" in text:  # colours, captured from a serial terminal
+        text = re.sub(r"\x1b\[[0-9;]*m", "", text)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # A power cut leaves NULs, DOS an end mark, and joining two files a byte-order mark in the middle.
