@@ -16,6 +16,7 @@ from labctl.tables.choose import AERATION, DO
 UNIT = "mg/L/h"
 NO_AERATION = "none"
 _AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
+_BRIEF_FIT_S = 120.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,12 @@ def respirogram(
         source.notes.append(f"The {method} method makes no use of the probe lag.")
     aerating = None if air is None else _aerating(source, air, time_s)
     points, rejected = fit_log(time_s, trace.values[within], aerating, method, probe_lag_s)
+    brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
+    if brief and method == "auto" and not probe_lag_s:
+        source.notes.append(
+            f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. "
+            "With a slow probe they read low, unless --probe-lag is given."
+        )
     return Respirogram(trace, probe_lag_s, points, rejected)
 
 

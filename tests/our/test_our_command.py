@@ -102,3 +102,9 @@ def test_the_aeration_column_can_be_ignored(tmp_path):
     path = write_log(tmp_path, lambda _: 1)
     assert analysed(path)[0].points == []
     assert len(analysed(path, aeration="none")[0].points) == 6
+
+
+def test_short_falls_with_no_known_lag_come_with_a_warning(tmp_path):
+    path = write_log(tmp_path)
+    assert "read low" in analysed(path, aeration="none")[1]
+    assert "read low" not in analysed(path, aeration="none", probe_lag_s=25)[1]
