@@ -137,7 +137,8 @@ class AtlasPumpOptions(AtlasOptions):
         _FASTEST_ML_MIN,
         gt=0,
         le=_FASTEST_ML_MIN,
-        description="in mL/min; a pulse doses this rate times its length",
+        examples=["105 mL/min"],
+        description="a pulse doses this rate times its length",
     )
 
 

@@ -87,7 +87,8 @@ class WatsonMarlow(Driver[WatsonMarlowOptions]):
         await self.read()
         if not speeds.agrees(level, self._rpm):
             raise DeviceError(
-                f"the pump was set to {level:g} rpm, but reports {self._rpm:g} rpm. Put it under remote control."
+                f"the pump was set to {level:g} rpm, but reports {self._rpm:g} rpm. "
+                "Put it under remote control."
             )
 
     def _frame(self, *words: str) -> bytes:

@@ -23,7 +23,7 @@ class DeviceError(Exception):
 
 
 class NoReply(DeviceError):
-    """Nothing that makes sense was heard. The device's readings go stale, where other errors make them bad."""
+    """Nothing that makes sense was heard. Readings go stale, where other errors make them bad."""
 
 
 def whole_lines(received: bytes) -> list[str]:

@@ -1,8 +1,9 @@
 """The keys that the `[devices]` tables of all drivers have in common."""
 
+import json
 import re
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -104,3 +105,21 @@ class SerialOptions(DeviceOptions):
     @property
     def instrument(self) -> str:
         return self.port
+
+
+def describe(options: type[DeviceOptions]) -> list[str]:
+    """A line for each key: its default as a rig file would give it, and its meaning."""
+    lines = []
+    for name, key in options.model_fields.items():
+        if key.is_required():
+            usage = f"{name} (required)"
+        elif key.default in (None, "", {}) or key.default_factory:
+            usage = name
+        elif name in ("period", "timeout", "watchdog"):
+            usage = f'{name} = "{key.default:g} s"'
+        else:
+            usage = f"{name} = {json.dumps(key.examples[0] if key.examples else key.default, default=str)}"
+        choices = get_args(key.annotation) if get_origin(key.annotation) is Literal else ()
+        meaning = filter(None, (", ".join(map(str, choices)), key.description))
+        lines.append(f"{usage:<24} {'; '.join(meaning)}".rstrip())
+    return lines

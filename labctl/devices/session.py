@@ -86,7 +86,7 @@ class Session:
 
     async def close(self) -> None:
         driver, self._driver, self.connected = self._driver, None, False
-        for part in filter(None, (driver, self._link)):
+        for close in (driver.close, self._link.close) if driver else (self._link.close,):
             with contextlib.suppress(Exception):  # it has already failed, or its work is done
                 async with asyncio.timeout(_CLOSE_LIMIT_S):
-                    await part.close()
+                    await close()

@@ -50,7 +50,7 @@ class Tap:
     live: tuple[float, float] = (-math.inf, math.inf)
     """A current loop outside these levels reports a fault."""
     water: WaterSource | None = None
-    """Unless the channel is compensated, the level stands for saturation, and the value is per mg/L of that."""
+    """Unless the channel is compensated, the value is then multiplied by the mg/L of oxygen at saturation."""
     safe: Value = False
 
     def to_signal(self, level: Level | Bad, water: Water | None = None) -> Value | Bad:

@@ -119,8 +119,9 @@ def _check_neighbours(plan: DevicePlan, other: DevicePlan) -> None:
         )
     if (mine.baud, mine.framing) != (theirs.baud, theirs.framing):
         raise InputError(
-            f"this device needs {mine.baud} {mine.framing} on {mine.port}, but '{other.name}' needs {theirs.baud} "
-            f"{theirs.framing}. Set the instruments alike and give both the same baud and framing, or use two ports."
+            f"this device needs {mine.baud} {mine.framing} on {mine.port}, but '{other.name}' needs "
+            f"{theirs.baud} {theirs.framing}. Set the instruments alike and give both the same baud and "
+            "framing, or use two ports."
         )
 
 
@@ -165,7 +166,7 @@ def _tap(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Tap:
         except InputError as error:
             cure = 'Correct the unit, or add two points such as scale = { "4 mA" = 0, "20 mA" = 100 }.'
             if saturation:
-                cure = "With water, the channel or its scale must give % saturation. Remove water, or add a scale."
+                cure = "With water, the reading must be in % saturation. Remove water, or add a scale."
             elif channel.unit == "%":
                 cure = 'For oxygen in % saturation, add water = { temperature = "20 °C" }.'
             raise (place / "unit").error(

@@ -1,0 +1,26 @@
+from typing import Annotated
+
+import typer
+
+from labctl.base.errors import RefusedError
+
+app = typer.Typer()
+
+
+@app.command()
+def safe(rig: Annotated[str, typer.Argument(help="A rig file, or the name of an example.")]) -> None:
+    """Write every output's safe value, and exit. Stop the daemon first."""
+    import asyncio
+
+    from labctl.devices.devices import Devices
+    from labctl.rig.load import load_rig
+
+    plans = load_rig(rig).devices
+
+    async def make_safe() -> list[str]:
+        return await Devices(plans).stop()
+
+    if problems := asyncio.run(make_safe()):
+        raise RefusedError("\n  ".join(["make these devices safe by hand:", *problems]))
+    outputs = sum(wire.use != "input" for plan in plans for wire in plan.wires)
+    print(f"Every output is at its safe value ({outputs} in all).")

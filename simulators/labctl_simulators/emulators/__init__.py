@@ -1,0 +1,1 @@
+"""The instruments' ends of the shipped drivers' protocols."""

@@ -1,0 +1,98 @@
+import asyncio
+import dataclasses
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from labctl.base.signals import Quality
+from labctl_drivers.modbus import Modbus
+from support import ROOT
+from support.devices import Scanned, emulated, until, wire
+
+RELAYS = {"driver": "modbus", "profile": "waveshare-relay"}
+DEVICES = {"sick": {**RELAYS, "host": "one", "stale_after": "0.5 s"}, "well": {**RELAYS, "host": "two"}}
+WIRES = (
+    wire("sick", "sick.relay1"),
+    wire("pump", "sick.relay2", "output"),
+    wire("well", "well.relay1"),
+)
+
+
+def with_driver(plans, driver):
+    return [dataclasses.replace(plans[0], driver=driver), plans[1]]
+
+
+@pytest.mark.parametrize("method", ["connect", "read"])
+async def test_a_hung_driver_delays_neither_the_start_nor_others_nor_the_stop(tmp_path, monkeypatch, method):
+    monkeypatch.setattr("labctl.devices.devices.STOP_LIMIT_S", 0.6)
+    release = threading.Event()
+    hung = type("Hung", (Modbus,), {method: lambda self: self.link.call(release.wait)})
+    try:
+        async with (
+            emulated(tmp_path, DEVICES, *WIRES) as (_, plans),
+            Scanned(with_driver(plans, hung)) as rig,
+        ):
+            await rig.samples("a.well", 3)
+            await rig.sees("a.sick", Quality.STALE)
+            assert rig.seen("rig.sick_online") == [False]
+            assert await rig.devices.stop() == ["sick may not be safe: no answer in 0.6 s."]
+    finally:
+        release.set()
+
+
+async def test_a_driver_that_hangs_once_is_replaced_to_make_its_outputs_safe(tmp_path, monkeypatch):
+    monkeypatch.setattr("labctl.devices.devices.STOP_LIMIT_S", 2.4)
+    drivers = []
+
+    class Hangs(Modbus):
+        hung = False
+
+        async def connect(self):
+            drivers.append(self)
+            await super().connect()
+
+        async def write(self, channel, level):
+            await (asyncio.Event().wait() if self.hung else super().write(channel, level))
+
+    async with (
+        emulated(tmp_path, DEVICES, *WIRES) as (stations, plans),
+        Scanned(with_driver(plans, Hangs)) as rig,
+    ):
+        rig.write({"a.pump": True}, {})
+        await until(lambda: stations["sick"].changes)
+        drivers[-1].hung = True
+        assert await rig.devices.stop() == []
+        assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
+
+
+async def test_a_driver_with_a_bug_makes_its_readings_bad_and_is_made_anew(tmp_path, caplog):
+    failures = [ZeroDivisionError()]
+
+    class Buggy(Modbus):
+        async def read(self):
+            if failures:
+                raise failures.pop()
+            return await super().read()
+
+    async with emulated(tmp_path, DEVICES, *WIRES) as (_, plans), Scanned(with_driver(plans, Buggy)) as rig:
+        await rig.online("sick")
+        assert rig.seen("a.sick")[:2] == [Quality.BAD, False]
+        assert "the driver failed: ZeroDivisionError()" in caplog.text
+
+
+def test_a_call_that_never_returns_does_not_keep_the_process_alive():
+    script = """
+import asyncio, threading
+from labctl.devices.link import Links
+from labctl.devices.options import DeviceOptions
+
+async def main():
+    links = Links()
+    await asyncio.wait([asyncio.create_task(links.to(DeviceOptions()).call(threading.Event().wait))], timeout=0.1)
+    links.close()
+
+asyncio.run(main())
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, timeout=60).returncode == 0

@@ -1,0 +1,111 @@
+"""Small rigs of real drivers on emulated devices."""
+
+import asyncio
+import contextlib
+import time
+
+from labctl.base.settings import Place, Table
+from labctl.base.signals import Role, Signal
+from labctl.devices.bench import Bench
+from labctl.devices.devices import Devices
+from labctl.devices.wiring import Connection, Wire, plan_devices
+
+QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}
+BOARD = {
+    "device": "Dev1",
+    "channels": {
+        "do": {"type": "current-in", "line": "ai0"},
+        "p": {"type": "voltage-in", "line": "ai1"},
+        "full": {"type": "digital-in", "line": "port0/line7"},
+        "pump": {"type": "voltage-out", "line": "ao0"},
+        "air": {"type": "digital-out", "line": "port0/line0"},
+        "acid": {"type": "counter-pulse", "line": "ctr0"},
+    },
+}
+METER = {
+    "identity": {"query": "K.18", "reply": "45"},
+    "channels": {
+        "ph": {"query": "K.7", "pattern": r"^pH +(\S+)", "unit": "pH", "example": "pH 7.02 21.3 °C"},
+        "temperature": {"query": "K.7", "pattern": r"(\S+) °C", "unit": "°C", "example": "pH 7.02 21.3 °C"},
+        "oxygen": {"query": "K.7", "pattern": r"(\S+) mg", "unit": "mg/L", "example": "8,11 mg/l"},
+    },
+}
+
+
+def wire(name, where, use="input", unit=None, safe=None, limits=(None, None), **keys):
+    """The signal `a.NAME` on `device.channel`. Without a unit it is a switch."""
+    device, channel = where.split(".")
+    role = Role.INPUT if use == "input" else Role.OUTPUT
+    kind = "switch" if unit is None else "number"
+    signal = Signal(f"a.{name}", role, kind, unit or "", minimum=limits[0], maximum=limits[1])
+    if safe is None and use != "input":
+        safe = False if unit is None else 0.0
+    return Wire(
+        signal, use, Connection(device=device, channel=channel, **keys), Place("rig.toml", (name,)), safe
+    )
+
+
+def plan(devices, *wires):
+    return plan_devices(
+        {name: Table(keys, Place("rig.toml", ("devices", name))) for name, keys in devices.items()}, wires
+    )
+
+
+async def until(condition, limit_s=20):
+    deadline = time.monotonic() + limit_s
+    while not condition():
+        assert time.monotonic() < deadline, f"still false after {limit_s} s"
+        await asyncio.sleep(0.005)
+
+
+class Scanned:
+    """`Devices` under a scan that keeps all it is given."""
+
+    def __init__(self, plans):
+        self.devices = Devices(plans)
+        self.write = self.devices.write
+        self.now = {}
+        self.history = []
+        self.scanning = True
+
+    async def __aenter__(self):
+        await self.devices.start()
+        self._task = asyncio.create_task(self._scan())
+        return self
+
+    async def __aexit__(self, *_):
+        self._task.cancel()
+        await self.devices.stop()
+
+    async def _scan(self):
+        while True:
+            if self.scanning:
+                news = self.devices.read(0)
+                self.now |= news
+                self.history += news.items()
+            await asyncio.sleep(0.01)
+
+    def seen(self, name):
+        return [reading for signal, reading in self.history if signal == name]
+
+    async def sees(self, name, reading):
+        await until(lambda: self.now.get(name) == reading)
+
+    async def online(self, device, online=True):
+        await self.sees(f"rig.{device}_online", online)
+
+    async def samples(self, name, count):
+        """Wait for `count` further readings."""
+        before = len(self.seen(name))
+        await until(lambda: len(self.seen(name)) >= before + count)
+
+
+@contextlib.asynccontextmanager
+async def emulated(folder, devices, *wires):
+    """The stations by name, each with the `changes` of its outputs, and plans that point at them."""
+    async with Bench(plan(devices, *wires), folder, {}) as bench:
+        for station in bench.stations.values():
+            changes = station.changes = []
+            station.terminals.on_change = lambda *change, changes=changes: changes.append(change)
+        pointed = {name: {**QUICK, **keys, **bench.stations[name].keys} for name, keys in devices.items()}
+        yield bench.stations, plan(pointed, *wires)
