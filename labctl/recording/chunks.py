@@ -94,7 +94,7 @@ def by_signal(frames: Sequence[Frame]) -> dict[str, tuple[list[int], list[Readin
 def pack(series: Series, decimals: int) -> bytes:
     counts = np.rint(np.nan_to_num(series.values) * 10**decimals).astype(np.int64)
     steps = np.diff(np.stack([series.time_ms, counts]), prepend=0)
-    # Zigzag keeps the high bytes of a small negative step zero; the shuffle then puts all those zeros together.
+    # Zigzag keeps the high bytes of a small negative step zero; the shuffle puts those zeros together.
     zigzag = ((steps << 1) ^ (steps >> 63)).astype("<i8")
     planes = zigzag.view(np.uint8).reshape(2, -1, 8).transpose(0, 2, 1)
     return zlib.compress(planes.tobytes() + series.quality.tobytes())

@@ -1,0 +1,61 @@
+"""A pH-stat: pulses of acid or base, each given time to mix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
+
+from labctl.base.errors import InputError, suggest
+from labctl.base.frames import Command
+from labctl.base.settings import PositiveSeconds, in_unit
+from labctl.control.block import Block, Effect
+from labctl.control.io import Io
+from labctl.control.scope import drives, gives, measures, reads
+
+
+@dataclass
+class TitrationState:
+    mixed_at_s: float = 0.0
+    refilled_at_ml: dict[str, float] = field(default_factory=dict)
+    """What each output's total was when its bottle was last filled."""
+
+
+class Titration(Block[TitrationState]):
+    State = TitrationState
+    controls = True
+
+    ph: Annotated[str, measures("pH")]
+    setpoint: Annotated[str, reads("pH")]
+    tolerance: Annotated[float, Field(gt=0)] = 0.05
+    acid: Annotated[str, drives("pulse")]
+    base: Annotated[str, drives("pulse")]
+    mixing_delay: PositiveSeconds = 20.0
+    most_pulses: Annotated[int, Field(ge=1)] = 5
+    """A dose is one pulse for each `tolerance` by which pH is off, up to this many."""
+    bottle: Annotated[float, in_unit("mL"), Field(gt=0)] = 1000.0
+    acid_left: str = gives("acid_left", "Acid left in its bottle", "mL", 1, held=True)
+    base_left: str = gives("base_left", "Base left in its bottle", "mL", 1, held=True)
+
+    def step(self, state: TitrationState, io: Io) -> None:
+        self.rest(state, io)
+        ph, setpoint = io.values[self.ph], io.values[self.setpoint]
+        if io.now < state.mixed_at_s or ph is None or setpoint is None:
+            return
+        if pulses := min(int(abs(ph - setpoint) / self.tolerance + 1e-9), self.most_pulses):
+            output = self.acid if ph > setpoint else self.base
+            io.doses_ml.setdefault(output, pulses * io.values[f"{output}_pulse_volume"])
+            state.mixed_at_s = io.now + self.mixing_delay
+
+    def rest(self, state: TitrationState, io: Io) -> None:
+        for output, left in ((self.acid, self.acid_left), (self.base, self.base_left)):
+            io.put(left, self.bottle - io.values[f"{output}_volume"] + state.refilled_at_ml.get(output, 0.0))
+
+    def actions(self) -> Mapping[str, str]:
+        return {"refill": "Say that the bottle of acid, or of base, is full again."}
+
+    def prepare(self, action: str, command: Command, state: TitrationState, io: Io) -> Effect:
+        outputs = {"acid": self.acid, "base": self.base}
+        if (output := outputs.get(str(command.value).lower())) is None:
+            raise InputError(f"say which bottle was filled. {suggest(str(command.value), outputs)}")
+        return lambda: state.refilled_at_ml.update({output: io.values[f"{output}_volume"] or 0.0})

@@ -1,0 +1,53 @@
+"""What a block is: one small control or measuring job, with its settings apart from its state."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from labctl.base.frames import Command
+from labctl.base.settings import Settings
+from labctl.control.io import Io
+
+StateT = TypeVar("StateT")
+Effect = Callable[[], None]
+
+
+@dataclass
+class NoState:
+    pass
+
+
+class Block(Settings, Generic[StateT]):
+    """The fields are the keys of the block's table. A block uses no I/O, clock or randomness."""
+
+    State: ClassVar[type[Any]] = NoState
+    """A dataclass of JSON values with a default for each. All that the block remembers must be in it."""
+    controls: ClassVar[bool] = False
+    """Whether operators can stop it. A block that only measures always runs."""
+
+    @abstractmethod
+    def step(self, state: StateT, io: Io) -> None:
+        """One scan. An output that is not put into `io.demands` goes to its safe value."""
+
+    def rest(self, state: StateT, io: Io) -> None:
+        """One scan while the block is stopped."""
+
+    def interrupted(self, state: StateT) -> None:
+        """The daemon was down. Forget whatever must not span the gap."""
+
+    def ordered(self) -> tuple[tuple[str, str], ...]:
+        """Pairs of values of which the first must stay below the second."""
+        return ()
+
+    def actions(self) -> Mapping[str, str]:
+        """The actions that this block adds to its apparatus, with a description of each."""
+        return {}
+
+    def prepare(self, action: str, command: Command, state: StateT, io: Io) -> Effect:
+        """Check one of `actions` without changing anything, and return what carries it out."""
+        raise NotImplementedError
+
+    def status(self, state: StateT, io: Io) -> Mapping[str, Any]:
+        """JSON values for the dashboard that are not signals, such as `phase` and `left_s`."""
+        return {}

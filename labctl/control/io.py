@@ -1,0 +1,83 @@
+"""A block's whole view of the world during one scan."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from labctl.base.frames import Command, Frame
+from labctl.base.signals import Event, Quality, Reading, Signal, Value
+
+LARGEST_NUMBER = 1e9
+"""With up to six decimals, anything smaller is stored exactly."""
+
+
+class Io:
+    def __init__(
+        self,
+        signals: Mapping[str, Signal],
+        constants: Mapping[str, Value],
+        request: Callable[[Command], None],
+    ) -> None:
+        self.now = 0.0
+        """Seconds since the recording began, stops of the daemon included."""
+        self.dt = 0.0
+        """Seconds of running since the last scan."""
+        self.values: dict[str, Any] = dict.fromkeys(signals) | dict(constants)
+        """The latest value of each signal, or None if it is not good. An output has what was last written."""
+        self.flaws: dict[str, Quality] = {}
+        """Why a value is None, once that is known."""
+        self.frame = Frame()
+        """This scan's record. `frame.samples` tells a new reading from one that was only carried over."""
+        self.demands: dict[str, Value] = {}
+        """What blocks ask of steady outputs. Each scan starts from the safe values."""
+        self.doses_ml: dict[str, float] = {}
+        """What blocks ask of pulse outputs."""
+        self.held: dict[str, str] = {}
+        """The outputs that the last scan kept at their safe value, with the reason."""
+        self.request = request
+        """Carry out a command as an operator would. May raise `InputError` or `RefusedError`."""
+        self._storage = {
+            name: (10**s.decimals if s.type == "number" else 0, s.held) for name, s in signals.items()
+        }
+
+    def put(self, name: str, value: Value | None, dated_s: float | None = None) -> None:
+        """Give a signal a value. None, or a number that cannot be stored, marks it bad."""
+        scale, held = self._storage[name]
+        if scale and value is not None:
+            number: float = value  # type: ignore[assignment]
+            value = round(number * scale) / scale if -LARGEST_NUMBER < number < LARGEST_NUMBER else None
+        before = self.values[name]
+        if value is None:
+            self.withdraw(name, Quality.BAD)
+        elif not held or value != before:
+            if before is None:
+                self.flaws.pop(name, None)
+            self.values[name] = self.frame.samples[name] = value
+            if dated_s is not None:
+                self.frame.dated_ms[name] = round(dated_s * 1000)
+
+    def withdraw(self, name: str, quality: Quality = Quality.STALE) -> None:
+        """Say that a signal has no value at present. Only the change is recorded."""
+        if self.flaws.get(name) is not quality:
+            self.values[name] = None
+            self.flaws[name] = self.frame.samples[name] = quality
+            self.frame.dated_ms.pop(name, None)
+
+    def take(self, samples: Mapping[str, Reading]) -> None:
+        """Take in the new readings of the inputs, which come rounded."""
+        values, flaws = self.values, self.flaws
+        self.frame.samples.update(samples)
+        for name, reading in samples.items():
+            if type(reading) is Quality:
+                values[name], flaws[name] = None, reading
+            else:
+                values[name] = reading
+                if name in flaws:
+                    del flaws[name]
+
+    def reading(self, name: str) -> Reading:
+        value: Value | None = self.values[name]
+        return self.flaws.get(name, Quality.STALE) if value is None else value
+
+    def event(self, about: str, kind: str, message: str, /, **data: Any) -> None:
+        """Record and publish an event. `about` is the apparatus, or any full name within it."""
+        self.frame.events.append(Event(self.now, about.partition(".")[0], kind, message, data))

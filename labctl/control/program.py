@@ -1,0 +1,50 @@
+"""All that the scan needs to know of a rig."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from labctl.base.signals import Signal, Value
+from labctl.control.alarms import Alarm
+from labctl.control.block import Block
+from labctl.control.interlocks import Interlock
+from labctl.control.outputs import Output
+
+RIG = "rig"
+"""The apparatus that stands for the whole rig, and holds the daemon's own signals."""
+
+
+def running_signal(block: str) -> str:
+    return f"{block}_running"
+
+
+def emergency_signal(apparatus: str) -> str:
+    return f"{apparatus}.emergency_stop"
+
+
+@dataclass(frozen=True)
+class WiredBlock:
+    type: str
+    block: Block[Any]
+    outputs: tuple[str, ...]
+    gives: tuple[str, ...]
+    autostart: bool
+
+
+@dataclass(frozen=True)
+class Program:
+    """Every name here is a full one, `apparatus.name`."""
+
+    period_ms: int
+    resume_within_s: float
+    """After a longer stop the rig starts afresh."""
+    manual_expiry_s: float
+    apparatus: tuple[str, ...]
+    signals: Mapping[str, Signal]
+    constants: Mapping[str, Value]
+    setpoints: Mapping[str, Value | None]
+    """Their values in the rig file. A lab result has none."""
+    blocks: Mapping[str, WiredBlock]
+    outputs: Mapping[str, Output]
+    interlocks: Mapping[str, Interlock]
+    alarms: Mapping[str, Alarm]

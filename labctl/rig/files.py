@@ -1,0 +1,94 @@
+"""Finding a rig file and the files that it uses, and merging them into one set of tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from labctl.base.errors import InputError, suggest
+from labctl.base.examples import EXAMPLES
+from labctl.base.settings import Place, Table, parse_toml, read_text
+from labctl.rig.schema import RigFile
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def find_rig(name_or_path: str | Path) -> Path:
+    path = Path(name_or_path)
+    if path.is_file():
+        return path
+    if str(name_or_path) in example_names():
+        return EXAMPLES / f"{name_or_path}.toml"
+    if (path / "rig.toml").is_file():
+        return path / "rig.toml"
+    raise InputError(f"{name_or_path}: no such rig file or example. {suggest(path.stem, example_names())}")
+
+
+def read_files(path: Path) -> dict[str, str]:
+    """The text of the rig file, first, and of those that it includes, by their names within its folder."""
+    files = {path.name: read_text(path)}
+    for name in parse_toml(files[path.name], str(path)).parse(RigFile).include:
+        with Place(str(path), ("include",)).blamed():
+            files[name] = read_text(path.parent / name)
+    return files
+
+
+@dataclass(frozen=True)
+class Merged:
+    settings: RigFile
+    devices: Mapping[str, Table]
+    apparatus: Mapping[str, Table]
+    document: Mapping[str, Any]
+    """The same rig as one TOML document with no includes."""
+
+
+def merge(files: Mapping[str, str], folder: Path) -> Merged:
+    """An included file gives its devices and apparatus. Its other settings count only when it runs alone."""
+
+    def parse(name: str) -> tuple[Table, RigFile]:
+        table = parse_toml(files[name], str(folder / name))
+        return table, table.parse(RigFile)
+
+    main, settings = parse(next(iter(files)))
+    found: dict[str, dict[str, Table]] = {"devices": {}, "apparatus": {}}
+    for table, parsed in (*map(parse, settings.include), (main, settings)):
+        if parsed.include and table is not main:
+            raise (table.place / "include").error(
+                "an included file cannot include others. List them all in one."
+            )
+        for key, tables in found.items():
+            for name, data in getattr(parsed, key).items():
+                if name in tables:
+                    raise (table.place / key / name).error(
+                        f"is also in {tables[name].place.file}. Rename one."
+                    )
+                tables[name] = Table(data, table.place / key / name)
+    if not found["apparatus"]:
+        raise main.place.error("describes no apparatus. Add an [apparatus.NAME] table, as in `labctl init`.")
+    document = {key: value for key, value in main.data.items() if key != "include"}
+    document |= {key: {name: table.data for name, table in tables.items()} for key, tables in found.items()}
+    return Merged(settings, found["devices"], _with_likes(found["apparatus"]), document)
+
+
+def _with_likes(tables: Mapping[str, Table]) -> dict[str, Table]:
+    done: dict[str, Table] = {}
+    for name, table in tables.items():
+        like = table.data.get("like")
+        if like is not None and (not isinstance(like, str) or like not in done):
+            raise (table.place / "like").error(
+                f"no apparatus '{like}' stands above. {suggest(str(like), done)}"
+            )
+        base = {key: value for key, value in done[like].data.items() if key != "title"} if like else {}
+        done[name] = Table(_overlaid(base, table.data), table.place)
+    return done
+
+
+def _overlaid(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, change in changes.items():
+        # The keys of a scale are its points, so two scales cannot be mixed.
+        is_table = isinstance(change, dict) and isinstance(base.get(key), dict) and key != "scale"
+        merged[key] = _overlaid(base[key], change) if is_table else change
+    return merged

@@ -1,0 +1,81 @@
+"""The signals and alarms that every rig has without asking: they watch labctl itself and its instruments."""
+
+from collections.abc import Iterable
+
+from labctl.base.settings import Place, Table
+from labctl.base.signals import Role
+from labctl.control.alarms import Alarm, Priority
+from labctl.control.conditions import Condition
+from labctl.control.program import RIG, emergency_signal
+from labctl.control.scan import BLOCK_FAILED
+from labctl.control.scope import Scope
+from labctl.devices.conditioning import Input
+from labctl.devices.hardware import online_signal
+
+DISK_FREE = f"{RIG}.disk_free"
+RECORDING_OK = f"{RIG}.recording_ok"
+_GRACE_S = 30.0
+
+
+def calibration_age_signal(name: str) -> str:
+    return f"{name}_calibration_age"
+
+
+def declare_switch(scope: Scope, name: str, role: Role, description: str) -> None:
+    scope.declare(name.partition(".")[2], role, type="switch", held=True, description=description)
+
+
+def switch_alarm(name: str, message: str, priority: Priority = "high") -> Alarm:
+    when = Condition(name, lambda values: values[name])
+    return Alarm.model_construct(when=when, message=message, priority=priority)
+
+
+def _alarm(scope: Scope, when: str, message: str, priority: Priority, **more: str) -> Alarm:
+    return Table({"when": when, "message": message, "priority": priority, **more}, Place("")).parse(
+        Alarm, scope
+    )
+
+
+def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]], low_disk_gb: float) -> dict[str, Alarm]:
+    declare_switch(scope, RECORDING_OK, Role.INPUT, "The recording can be written")
+    declare_switch(scope, BLOCK_FAILED, Role.DERIVED, "A block has stopped because of an error in its code")
+    scope.declare("disk_free", Role.INPUT, unit="GB", decimals=1, held=True, description="Free disk space")
+    alarms = {
+        f"{RIG}.recording_failed": _alarm(
+            scope, "not recording_ok", "The recording cannot be written", "high"
+        ),
+        f"{RIG}.low_disk": _alarm(
+            scope, f"disk_free < {low_disk_gb} GB", "The disk is nearly full", "medium", deadband="0.2 GB"
+        ),
+        BLOCK_FAILED: switch_alarm(BLOCK_FAILED, "A block has failed: see the events, then start it again"),
+    }
+    for device, place in devices:
+        online = online_signal(device)
+        with place.blamed():
+            declare_switch(scope, online, Role.INPUT, f"The device {device} answers")
+        alarms[f"{RIG}.{device}_offline"] = _lasting(
+            online, (None, False), f"The device {device} does not answer"
+        )
+    return alarms
+
+
+def watch_apparatus(scope: Scope, inputs: Iterable[Input]) -> dict[str, Alarm]:
+    emergency = emergency_signal(scope.apparatus)
+    declare_switch(scope, emergency, Role.DERIVED, "The emergency stop is on")
+    alarms = {emergency: switch_alarm(emergency, "Emergency stop")}
+    for each in inputs:
+        name = each.signal.name
+        alarms[f"{name}_fault"] = _lasting(name, (None,), f"{name} is missing, implausible or frozen")
+        if each.calibrate_every_d:
+            age = calibration_age_signal(each.signal.short_name)
+            scope.declare(
+                age, Role.INPUT, unit="d", decimals=1, held=True, description="Time since calibration"
+            )
+            when = f"{age} > {each.calibrate_every_d} d"
+            alarms[f"{name}_calibration_due"] = _alarm(scope, when, f"{name} is due for calibration", "low")
+    return alarms
+
+
+def _lasting(name: str, bad: tuple[object, ...], message: str) -> Alarm:
+    when = Condition(message, lambda values: values[name] in bad)
+    return Alarm.model_construct(when=when, message=message, priority="high", delay=_GRACE_S)
