@@ -3,7 +3,6 @@
 import fnmatch
 import itertools
 import json
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.errors import InputError, suggest
-from labctl.base.signals import Role, Signal
+from labctl.base.signals import Event, Role, Signal
 from labctl.base.units import parse_quantity
+from labctl.exchange.events import happenings
 from labctl.recording.chunks import EMPTY, Series, join
 from labctl.recording.format import SCANS
 from labctl.recording.reader import Recording
@@ -95,7 +95,7 @@ def sample_rows(
 
 def event_rows(recording: Recording, period_ms: tuple[int, int]) -> Rows:
     def batches() -> Iterator[Batch]:
-        events = recording.events(*period_ms)
+        events = happenings(recording, period_ms)
         while some := list(itertools.islice(events, _BATCH_ROWS)):
             time_ms = np.array([round(event.time_s * 1000) for event in some])
             cells = [
@@ -188,8 +188,9 @@ def _sample_batches(
     if every_ms:
         streams.append(sampled(_parts(recording, SCANS.name, period_ms)))
     if with_events:
-        streams.append(sampled(_event_times(recording, period_ms)))
+        streams.append(_Stream(_event_counts(happenings(recording, period_ms), start_ms, every_ms or 1)))
     makes_rows += [True] * (len(streams) - len(signals))
+    events = happenings(recording, period_ms)
     while horizons := [h for stream in streams if (h := stream.horizon_ms()) is not None]:
         taken = [stream.take(min(horizons)) for stream in streams]
         time_ms = np.unique(join(itertools.compress(taken, makes_rows)).time_ms)
@@ -204,15 +205,17 @@ def _sample_batches(
         if not len(time_ms):
             continue
         if with_events:
-            last_ms = min(period_ms[1], int(time_ms[-1]) + (every_ms or 1) - 1)
-            columns.append(_messages(recording, time_ms, last_ms))
+            columns.append(_messages(events, np.nan_to_num(_placed(taken[-1], time_ms)).astype(int)))
         yield Batch(time_ms, recording.unix_ms(time_ms), columns)
 
 
-def _event_times(recording: Recording, period_ms: tuple[int, int]) -> Iterator[Series]:
-    times = (ms for ms, _ in itertools.groupby(round(e.time_s * 1000) for e in recording.events(*period_ms)))
-    while some := list(itertools.islice(times, _BATCH_ROWS)):
-        yield Series(np.array(some), np.zeros(len(some)), np.zeros(len(some), np.uint8))
+def _event_counts(events: Iterator[Event], start_ms: int, every_ms: int) -> Iterator[Series]:
+    """How many events belong to each row that has any."""
+    times = (ms - (ms - start_ms) % every_ms for event in events for ms in [round(event.time_s * 1000)])
+    counted = ((time_ms, sum(1 for _ in group)) for time_ms, group in itertools.groupby(times))
+    while some := list(itertools.islice(counted, _BATCH_ROWS)):
+        time_ms, counts = np.array(some).T
+        yield Series(time_ms, counts.astype(float), np.zeros(len(some), np.uint8))
 
 
 def _placed(part: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -228,12 +231,7 @@ def _cells(signal: Signal, values: NDArray[np.float64], every_ms: int | None) ->
     return np.round(values, _decimals(signal, averaged=bool(every_ms))) + 0.0
 
 
-def _messages(recording: Recording, time_ms: NDArray[np.int64], last_ms: int) -> NDArray[Any]:
-    by_row: dict[int, list[str]] = defaultdict(list)
-    for event in recording.events(int(time_ms[0]), last_ms):
-        by_row[int(np.searchsorted(time_ms, round(event.time_s * 1000), side="right")) - 1].append(
-            event.message
-        )
-    return np.array(
-        [" | ".join(by_row[row]) if row in by_row else None for row in range(len(time_ms))], object
-    )
+def _messages(events: Iterator[Event], counts: Iterable[int]) -> NDArray[Any]:
+    """The messages of the next events, so many in each row."""
+    cells = [" | ".join(event.message for event in itertools.islice(events, n)) or None for n in counts]
+    return np.array(cells, object)

@@ -61,11 +61,13 @@ DO = Wanted(
     ("µg/L", "µmol/L", "mmol/L", AIR_SATURATION, "%"),
     r"our\w*|uptake|rate|demand|temp\w*|phase|flow|valve|c o2|n o2",
 )
-TEMPERATURE = Wanted("temperature", "--temperature", "°C", r"\w*temp(?!s\b)\w*|^t$", ("°F", "K"))
+TEMPERATURE = Wanted(
+    "temperature", "--temperature", "°C", r"\w*temp(?!s\b)\w*|^t$", ("°F", "K"), r"air|room|ambient"
+)
 TMP = Wanted("TMP", "--tmp", "kPa", r"tmp|trans ?membran\w*|ptm", _PRESSURES)
 PRESSURE = Wanted("pressure", "--pressure", "kPa", r"press\w*|druck|^p$", _PRESSURES)
 BAROMETER = Wanted(
-    "air pressure", "--saturation", "kPa", r"baro\w*|atm\w*|air press\w*|^press\w*$", _PRESSURES
+    "air pressure", "--saturation", "kPa", r"baro\w*|atm\w*|air press\w*|^press\w*", _PRESSURES
 )
 FLUX = Wanted("flux", "--flux", "LMH", r"flux|^j$", ("gal/ft2/d", "m/d", "m/h", "m/s"), r"net")
 FLOW = Wanted("permeate flow", "--flow", "L/h", r"flow\w*|^q$", _FLOWS, r"air|blow\w*|gas")

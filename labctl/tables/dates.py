@@ -33,6 +33,7 @@ _DATE = (
     r"|(?P<packed>0{8})(?=[ t_]0))"
 )
 _CLOCK = (
+    r"(?:(?P<days>0{1,4}) ?d(?:ays?)?,? )?"
     r"(?P<hour>0{1,5})[:h](?P<minute>00?)(?:[:m](?P<second>00?))?(?:[.,:](?P<fraction>0+))?s?"
     r"|(?<=0[ t_])(?P<hour2>00)[-.]?(?P<minute2>00)(?:[-.]?(?P<second2>00)(?:[.,](?P<fraction2>0+))?)?"
 )
@@ -164,6 +165,7 @@ class _Fields:
         fraction /= 10.0 ** len(match["fraction"] or match["fraction2"] or "")
         if match["fraction"] and not match["second"]:  # 12:34.5 is minutes and seconds
             return hour * 60 + minute + fraction
+        hour += 24 * self.number("days")
         if match["half"]:
             hour = hour % 12 + (12 if match["half"] == "p" else 0)
         return np.where((minute < 60) & (second <= 60), hour * 3600 + minute * 60 + second + fraction, np.inf)

@@ -73,7 +73,7 @@ def spell_unit(text: str) -> str:
     text = plain(text)
     if text[:1] + text[-1:] in ("[]", "()"):
         text = text[1:-1].strip()
-    return known_unit(text) or ("" if text == "-" else text)
+    return known_unit(text) or ("" if text.lower() in ("-", "none") else text)
 
 
 def split_heading(heading: str) -> tuple[str, str]:

@@ -117,6 +117,8 @@ def _first_data_line(kinds: dict[int, str]) -> int:
     columns = list(zip(*(kinds[line] for line in lines[typical:]), strict=True))
     numeric = [c for c, cells in enumerate(columns) if cells.count(_VALUE) >= max(1, cells.count(_TEXT))]
     numeric = numeric or [usual.index(_VALUE)]
+    # Lines of settings also give themselves away in a first column that the data leave empty.
+    numeric = numeric if set(columns[0]) != {_EMPTY} else [0, *numeric]
     filled = sum(columns[c].count(_VALUE) > 0.9 * len(columns[c]) for c in numeric)
     seen = ["".join(kinds[line][c] for c in numeric) for line in lines]
 

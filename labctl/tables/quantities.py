@@ -1,7 +1,6 @@
 """The values of a column in the unit that is wanted."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +31,8 @@ def numbers(table: Table, column: Column, wanted: Wanted, options: TableOptions)
     if wanted.unit == DO.unit and unit in (AIR_SATURATION, "%", "%O2"):
         percent = column.values / (_OXYGEN_IN_AIR if unit == "%O2" else 1)
         return percent / 100 * _saturation_mg_l(table, column, options)
+    if wanted.unit == DO.unit and unit in BAROMETER.units and candidates([column], DO):
+        return _from_partial_pressure(table, column, unit, options)
     if wanted.unit == DO.unit and unit in _OXYGEN_MG_L:
         return column.values * _OXYGEN_MG_L[unit]
     try:
@@ -99,28 +100,49 @@ def _saturation_mg_l(table: Table, column: Column, options: TableOptions) -> Flo
         if saturation <= 0:
             raise InputError("--saturation must be above 0 mg/L")
         return saturation
-    found = candidates(table.columns, TEMPERATURE)
-    channel = [word for word in words(column.name) if word.isdigit()]
-    found = [other for other in found if channel == [w for w in words(other.name) if w.isdigit()]] or found
     cure = "give the DO at 100 %, as in --saturation '9.1 mg/L'"
-    if len(found) != 1:
-        count = "several temperatures" if found else "no temperature"
-        raise InputError(f"'{column.heading}' is in % saturation, and the log has {count}: {cure}")
-    temperature_c = numbers(table, found[0], replace(TEMPERATURE, option="--saturation"), options)
+    temperature_c, thermometer = _water_temperature_c(table, column, options, cure)
+    pressure_kpa, origin = _air_pressure_kpa(table, options)
+    saturation_mg_l = _solubility_mg_l(temperature_c, pressure_kpa)
+    table.note(
+        f"100 % in '{column.heading}' is taken as about {saturation_mg_l.mean():.2f} mg/L: fresh water at "
+        f"'{thermometer}' and {pressure_kpa * 10:.0f} hPa, {origin} (--saturation changes that)."
+    )
+    return saturation_mg_l
+
+
+def _from_partial_pressure(table: Table, column: Column, unit: str, options: TableOptions) -> Floats:
+    temperature_c, thermometer = _water_temperature_c(table, column, options, "export the DO in mg/L")
+    table.note(f"'{column.heading}' is taken as the pressure of oxygen in fresh water at '{thermometer}'.")
+    # Henry's law: what one more kPa of dry air would dissolve.
+    mg_l_per_kpa = _solubility_mg_l(temperature_c, 101) - _solubility_mg_l(temperature_c, 100)
+    return column.values * conversion(unit, "kPa")[0] / _OXYGEN_IN_AIR * mg_l_per_kpa
+
+
+def _solubility_mg_l(temperature_c: Floats, pressure_kpa: float) -> Floats:
+    grid_c = np.linspace(temperature_c.min(), temperature_c.max(), 200)
+    return np.asarray(
+        np.interp(temperature_c, grid_c, [oxygen_saturation_mg_l(t, pressure_kpa) for t in grid_c])
+    )
+
+
+def _water_temperature_c(
+    table: Table, oxygen: Column, options: TableOptions, cure: str
+) -> tuple[Floats, str]:
+    """The temperature of each row, and its heading: that of the same channel, or else the nearest."""
+    found = candidates(table.columns, TEMPERATURE)
+    if not found:
+        raise InputError(f"'{oxygen.heading}' needs a temperature to be turned into mg/L: {cure}")
+
+    def channel(column: Column) -> list[str]:
+        return [word for word in words(column.name) if word.isdigit()]
+
+    column = min(found, key=lambda c: (channel(c) != channel(oxygen), abs(c.number - oxygen.number)))
+    temperature_c = numbers(table, column, TEMPERATURE, options)
     usable = np.flatnonzero((temperature_c > -2) & (temperature_c < _HOTTEST_C))
     if not len(usable):
-        raise InputError(f"'{found[0].heading}' is not a temperature of water: {cure}")
-    temperature_c = np.interp(np.arange(len(temperature_c)), usable, temperature_c[usable])
-    pressure_kpa, origin = _air_pressure_kpa(table, options)
-    grid_c = np.linspace(temperature_c.min(), temperature_c.max(), 200)
-    saturation_mg_l = np.interp(
-        temperature_c, grid_c, [oxygen_saturation_mg_l(t, pressure_kpa) for t in grid_c]
-    )
-    table.note(
-        f"100 % in '{column.heading}' is taken as about {saturation_mg_l.mean():.2f} mg/L: fresh water "
-        f"at '{found[0].heading}' and {pressure_kpa * 10:.0f} hPa, {origin} (--saturation changes that)."
-    )
-    return np.asarray(saturation_mg_l)
+        raise InputError(f"'{column.heading}' is not a temperature of water: {cure}")
+    return np.interp(np.arange(len(temperature_c)), usable, temperature_c[usable]), column.heading
 
 
 def _air_pressure_kpa(table: Table, options: TableOptions) -> tuple[float, str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from labctl.base.errors import InputError
+from labctl.tables.cells import decimal_marks
 from labctl.tables.clocks import names_time
 from labctl.tables.column import Column
 from labctl.tables.headings import spell_unit, split_heading, words
@@ -21,9 +22,9 @@ _MOST_CELLS = 50_000_000
 
 def widen(table: Table) -> Table:
     """`table` with a column for each tag. Read as they stand, the tags would mix into one curve."""
-    tag = next(filter(_holds_tags, table.columns), None)
     times = [column for column in table.columns if column.has_stamps or names_time(column, only=True)]
-    if tag is None or not times:
+    tag = next((c for c in table.columns if times and c not in times and _holds_tags(c, times)), None)
+    if tag is None:
         return replace(table, columns=_with_neighbours_units(list(table.columns)))
     indices, tags = tag.states()
     rest = [column for column in table.columns if column is not tag and column not in times]
@@ -42,7 +43,7 @@ def widen(table: Table) -> Table:
         for column in rest:
             cells = np.full(len(firsts), np.nan, column.cells.dtype)
             cells[moment[rows]] = column.cells[rows]
-            is_value = re.fullmatch(r"val(ue)?|wert|reading|result", column.name.lower())
+            is_value = re.fullmatch(r"(var|tag)? ?val(ue)?|(mess)?wert|reading|result", column.name.lower())
             name, unit = split_heading(label) if is_value else (f"{column.name} {label}", "")
             heading = label if is_value else f"{column.heading} {label}"
             own.append(
@@ -55,14 +56,17 @@ def widen(table: Table) -> Table:
     return replace(table, columns=[replace(column, number=n) for n, column in enumerate(columns, 1)])
 
 
-def _holds_tags(column: Column) -> bool:
+def _holds_tags(column: Column, times: list[Column]) -> bool:
     name = " ".join(words(column.heading))
-    if not _TAG.fullmatch(name) or column.has_stamps:
-        return False
     # Numbers under "Sensor" or "Signal" are readings, and under "Tag" a German's days.
-    if not column.is_text and not (name.startswith(("ch", "kanal")) and not np.nansum(column.values % 1)):
+    is_label = 2 * sum(not decimal_marks(cell) for cell in column.sample) > len(column.sample)
+    if not is_label and not (name in ("channel", "chamber", "kanal") and not np.nansum(column.values % 1)):
         return False
-    return 1 < len(column.states()[1]) <= len(column.cells) / 2
+    indices, tags = column.states()
+    if not 1 < len(tags) <= len(indices) / 2 or np.isnan(indices).mean() > 0.1:
+        return False
+    same_time = np.all([time.cells[1:] == time.cells[:-1] for time in times], axis=0)
+    return bool(_TAG.fullmatch(name) or (same_time & (np.diff(indices) != 0)).mean() > 0.45)
 
 
 def _with_neighbours_units(columns: list[Column]) -> list[Column]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from labctl.base.errors import InputError
 from labctl.base.units import show_duration
+from labctl.tables.cells import number
 from labctl.tables.choose import named
 from labctl.tables.clocks import Clock, counted_clock, names_time
 from labctl.tables.column import Column
@@ -53,6 +54,10 @@ def _timeline(table: Table, options: TableOptions) -> Timeline:
     if seconds[-1] - seconds[0] > _LONGEST_S:
         raise InputError(f"'{clock.column.heading}' spans centuries: check --time and --time-unit")
     table.note(clock.note)
+    if not options.time and sum(_bare_name(c) == _bare_name(clock.column) for c in columns) > 1:
+        table.note(
+            f"Of several time columns, number {clock.column.number} is used for all (--time changes that)."
+        )
     time_s = np.round(seconds - seconds[0], 6 if clock.kind == "elapsed" else 3)
     if clock.kind in ("utc", "local"):
         start_s, dated = float(seconds[0]), clock
@@ -67,6 +72,11 @@ def _timeline(table: Table, options: TableOptions) -> Timeline:
     if dated.kind == "local" and not options.timezone:
         note += " The log names no time zone, so its clock is taken as UTC (--timezone changes that)."
     return Timeline(rows, time_s, columns, float(start_s), note.strip(), dated.doubt)
+
+
+def _bare_name(column: Column) -> tuple[str, str, bool]:
+    """What "Time 1" and "Time 2" have in common."""
+    return re.sub(r"\d", "", column.name), column.unit, column.has_stamps
 
 
 def _clocks(table: Table, options: TableOptions) -> tuple[Clock | None, Clock | None, tuple[Column, ...]]:
@@ -111,11 +121,24 @@ def _runs(column: Column) -> bool:
 
 
 def _likely_time(table: Table) -> Column:
+    first = table.columns[0]
     for column in table.columns:
-        fits = names_time(column) or column.unit in TIME_UNITS_S or column.name == "column 1"
-        if fits and not column.empty and not (np.diff(column.values) <= 0).any():
+        if names_time(column, only=True) and column.is_text:
+            row = (column.texts != "").argmax()
+            raise InputError(
+                f"line {column.lines[row]}: '{column.texts[row][:40]}' in '{column.heading}' is not a time: "
+                "write it like 2026-03-01 14:00:00, or choose another column with --time"
+            )
+        fits = names_time(column) or column.unit in TIME_UNITS_S
+        is_first_of_unnamed = column is first and all(c.name.startswith("column ") for c in table.columns)
+        if (fits or is_first_of_unnamed) and not column.empty and not (np.diff(column.values) <= 0).any():
             table.note(f"'{column.heading}' is taken as the time (--time changes that).")
             return column
+    # LabVIEW can leave its time column empty, and give the step above the table.
+    for row in reversed(table.preamble):
+        if row[1:] and row[0].lower() == "delta_x" and (step_s := number(row[1], first.decimal_mark)):
+            table.note(f"The rows have no time, and are taken to be {step_s:g} s apart, as {row[0]} says.")
+            return replace(first, unit="s", cells=np.arange(len(first.cells)) * step_s)
     listed = ", ".join(f"'{column.heading}'" for column in table.columns[:20])
     raise InputError(f"no column looks like a time: choose one with --time among {listed}")
 

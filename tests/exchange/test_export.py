@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 
 from labctl.base.errors import InputError
-from labctl.base.frames import Frame
+from labctl.base.frames import Command, Frame
 from labctl.base.signals import Event, Quality, Role, Signal
 from labctl.exchange import export, rows
 from labctl.exchange.frames import open_recording
 from labctl.exchange.period import parse_period
-from labctl.recording.format import ClockMark, Session
+from labctl.recording.format import ClockMark, CommandRecord, Session
 from labctl.recording.reader import Recording
 from labctl.recording.writer import Writer
 from labctl.results.source import open_source
@@ -51,6 +51,8 @@ def recording(tmp_path_factory):
         writer.write(
             [Session(0, None, "live", "1", "bench", {}, SIGNALS), ClockMark(0, 1_710_496_800_000), *frames]
         )
+        refused = {"ok": False, "error": "too high"}
+        writer.write([CommandRecord(1, 1_499_400, "mqtt", Command("set", "tank.do_low", 99), refused)])
         yield path
 
 
@@ -120,12 +122,16 @@ def test_the_size_of_batches_does_not_show(recording, monkeypatch, every_ms):
 
 
 def test_a_note_stays_text(recording, tmp_path):
-    (event,) = csv.DictReader(io.StringIO(labctl("export", recording, "--events").stdout))
+    event, command = csv.DictReader(io.StringIO(labctl("export", recording, "--events").stdout))
     assert (event["elapsed_s"], event["kind"], event["message"]) == ("90", "note", f"'{NOTE}")
+    assert (command["elapsed_s"], command["message"]) == (
+        "1499.4",
+        "set tank.do_low 99 was refused: too high",
+    )
     labctl("export", recording, "--events", "-o", tmp_path / "events.xlsx")
     cell = openpyxl.load_workbook(tmp_path / "events.xlsx").active["E2"]
     assert (cell.data_type, cell.value) == ("s", NOTE)
-    assert open_recording(recording).events()["message"].tolist() == [NOTE]
+    assert open_recording(recording).events(end="10min")["message"].tolist() == [NOTE]
 
 
 def write(recording, path, decimal_comma=False):
@@ -140,8 +146,9 @@ def test_parquet_equals_the_frame(recording, tmp_path):
     stored = (
         pd.read_parquet(write(recording, tmp_path / "a.parquet")).set_index("time").drop(columns="events")
     )
+    # The last row is that of a command alone.
     stored.columns = [heading.partition(" [")[0] for heading in stored.columns]
-    pd.testing.assert_frame_equal(stored, open_recording(recording).frame())
+    pd.testing.assert_frame_equal(stored[:-1], open_recording(recording).frame())
 
 
 @pytest.mark.parametrize(("name", "decimal_comma"), [("a.csv", False), ("a.csv", True), ("a.xlsx", False)])

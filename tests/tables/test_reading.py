@@ -2,6 +2,7 @@
 
 import datetime as dt
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -75,6 +76,8 @@ SAME = {
     + "".join(f"{n} {row}\n" for n, row in enumerate(CLEAN.split()[-4:], 1)).replace(",", " "),
     "units in cells": "Time,DO,Temp\n"
     + "".join("{} s,{} mg/L,{}°C\n".format(*row.split(",")) for row in CLEAN.split()[-4:]),
+    "steps above the table": "X0\t0\nSamples\t4\nDelta_X\t30\nX_Value\tDO\tTemp\n"
+    + "".join("\t{1}\t{2}\n".format(*row.split(",")) for row in CLEAN.split()[-4:]),
     "newest first": "\n".join([CLEAN.partition("\n")[0], *CLEAN.splitlines()[:0:-1]]),
     "a row for each tag": "Time (s),Tag,Value,Unit\n"
     + "".join(
@@ -126,6 +129,7 @@ def test_the_form_does_not_change_the_result(read, form):
         ("time", "23:59:30|00:00:00|00:00:30", None),
         ("Elapsed", "47:59:30|48:00:00|48:00:30", None),
         ("Elapsed (mm:ss)", "00:00|00:30|01:00", None),
+        ("time", "0 days 23:59:30|1 days 00:00:00|1 day, 0:00:30", None),
         ("time_min", "1|1.5|2", None),
         ("Minutes", "1|1.5|2", None),
         ("t [ms]", "0|30000|60000", None),
@@ -201,6 +205,7 @@ def test_a_stray_decimal_comma_does_not_shift_a_row(read):
         (b"PK\x03\x04 and no more", "damaged"),
         ("Time,DO\n0,7,25\n30,7,12\n60,6,5\n", "semicolons or tabs"),
         (CLEAN.replace("60,", '"60,'), "line 4 opens a quote"),
+        (",Time,DO\n0,noon,7.1\n1,later,7.2\n", "'noon' in 'Time' is not a time"),
         ("Dose,DO\n4,7.1\n2,7.2\n", "--time"),
         (timed("Time", "|".join(map(str, [*range(20), *range(20)]))), "line 22"),
         ("Time,DO\n0,98\n1,97\n", "--unit 'DO=%'"),
@@ -219,6 +224,8 @@ def test_saturation_follows_temperature_and_air_pressure(read):
     assert read(log)[1] == pytest.approx([9.09, 11.29 / 2], abs=0.01)  # Standard Methods, table 4500-O:I
     assert read(log.replace("1013.25", "900"))[1][0] == pytest.approx(8.05, abs=0.01)
     assert read(log, saturation="8 mg/L")[1] == [8, 4]
+    # Moist air at 20 °C holds 20.95 % of (1013.25 - 23.4) hPa of oxygen.
+    assert read("t (s),pO2 (hPa),T (°C)\n0,207.4,20\n1,0,20\n")[1] == pytest.approx([9.09, 0], abs=0.01)
 
 
 def test_the_measurement_is_preferred_to_its_relatives(read):
@@ -273,6 +280,10 @@ def test_a_workbook(tmp_path, read):
     assert read(content)[:2] == (TIME_S, DO_MG_L)
     with pytest.raises(InputError, match="Did you mean 'Log'"):
         read(content, sheet="logs")
+
+
+def test_an_old_workbook(read):
+    assert read(Path(__file__).with_name("excel97.xls").read_bytes())[:2] == (TIME_S, DO_MG_L)
 
 
 PIECES = [
