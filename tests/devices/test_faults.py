@@ -266,18 +266,20 @@ async def test_an_aborted_daq_task_goes_bad_and_is_rebuilt(tmp_path):
 
 async def test_a_watchdog_is_fed_only_while_the_scan_runs(tmp_path):
     wires = wire("air", "daq.air", "output", safe=True), wire("p", "daq.p", unit="V")
-    async with emulated(tmp_path, {"daq": {**DAQ, "watchdog": "1 s"}}, *wires) as (stations, plans):
-        async with Scanned(plans) as rig:
-            daq = stations["daq"]
-            rig.write({"a.air": False}, {})
-            await rig.online("daq")
-            await rig.samples("a.p", 45)  # longer than the watchdog's time
-            assert daq.changes == [("air", True), ("air", False)]
-            rig.scanning = False
-            await until(lambda: daq._emulator._expired)
-            await until(lambda: daq.changes[2:] == [("air", True)])
-            rig.scanning = True
-            await until(lambda: daq.changes[3:] == [("air", False)])
+    async with (
+        emulated(tmp_path, {"daq": {**DAQ, "watchdog": "1 s"}}, *wires) as (stations, plans),
+        Scanned(plans) as rig,
+    ):
+        daq = stations["daq"]
+        rig.write({"a.air": False}, {})
+        await rig.online("daq")
+        await rig.samples("a.p", 45)  # longer than the watchdog's time
+        assert daq.changes == [("air", True), ("air", False)]
+        rig.scanning = False
+        await until(lambda: daq._emulator._expired)
+        await until(lambda: daq.changes[2:] == [("air", True)])
+        rig.scanning = True
+        await until(lambda: daq.changes[3:] == [("air", False)])
 
 
 async def test_a_board_without_a_watchdog_works_and_says_so(tmp_path, caplog):

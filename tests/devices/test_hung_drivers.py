@@ -12,7 +12,7 @@ from support import ROOT
 from support.devices import Scanned, emulated, until, wire
 
 RELAYS = {"driver": "modbus", "profile": "waveshare-relay"}
-DEVICES = {"sick": {**RELAYS, "host": "one", "stale_after": "0.5 s"}, "well": {**RELAYS, "host": "two"}}
+DEVICES = {"sick": {**RELAYS, "host": "one"}, "well": {**RELAYS, "host": "two"}}
 WIRES = (
     wire("sick", "sick.relay1"),
     wire("pump", "sick.relay2", "output"),
@@ -90,7 +90,8 @@ from labctl.devices.options import DeviceOptions
 
 async def main():
     links = Links()
-    await asyncio.wait([asyncio.create_task(links.to(DeviceOptions()).call(threading.Event().wait))], timeout=0.1)
+    call = asyncio.create_task(links.to(DeviceOptions()).call(threading.Event().wait))
+    await asyncio.wait([call], timeout=0.1)
     links.close()
 
 asyncio.run(main())

@@ -88,9 +88,11 @@ async def test_waveshare_analog_modules():
         await outputs.write("out1", 12.0)
     firmware = rtu("01 03 8000 0001"), rtu("01 03 02 0064")
     volts = rtu("01 03 1000 0001"), rtu("01 03 02 0000")
-    with modbus("waveshare-analog-in", ["in1"], reading, firmware, volts) as inputs:
-        with pytest.raises(DeviceError, match=r"in1: holding 4096 holds 0\. Set it to 2"):
-            await inputs.connect()
+    with (
+        modbus("waveshare-analog-in", ["in1"], reading, firmware, volts) as inputs,
+        pytest.raises(DeviceError, match=r"in1: holding 4096 holds 0\. Set it to 2"),
+    ):
+        await inputs.connect()
 
 
 async def test_modbus_reads_neighbours_in_one_request_and_a_refusal_spoils_only_its_own():
@@ -149,9 +151,11 @@ async def test_watson_marlow_enhanced_frames(off_by, taken):
     body = b"1,530Du,3.80,520R2,4.80,45.0,CW,1,1200,1,"
     status = b"<%s%02X>" % (body, (0xFF - sum(body) + off_by) % 256)
     exchanges = [*silent(b"<1,SP,45.0,??>", b"<1,RR,??>", b"<1,GO,??>"), (b"<1,RS,??>", status)]
-    with transcript(WatsonMarlow, {**PORT, "model": "530Du"}, {"speed": "output"}, exchanges) as pump:
-        with contextlib.nullcontext() if taken else pytest.raises(NoReply):
-            await pump.write("speed", 45.0)
+    with (
+        transcript(WatsonMarlow, {**PORT, "model": "530Du"}, {"speed": "output"}, exchanges) as pump,
+        contextlib.nullcontext() if taken else pytest.raises(NoReply),
+    ):
+        await pump.write("speed", 45.0)
 
 
 async def test_gilson_minipuls():
@@ -189,9 +193,11 @@ async def test_atlas_do():
 
 
 async def test_atlas_sets_nothing_on_the_wrong_circuit():
-    with transcript(AtlasPh, PORT, {}, [(b"i\r", b"?i,RTD,2.01\r*OK\r")]) as probe:
-        with pytest.raises(DeviceError, match="an EZO RTD circuit, not PH"):
-            await probe.connect()
+    with (
+        transcript(AtlasPh, PORT, {}, [(b"i\r", b"?i,RTD,2.01\r*OK\r")]) as probe,
+        pytest.raises(DeviceError, match="an EZO RTD circuit, not PH"),
+    ):
+        await probe.connect()
 
 
 async def test_atlas_rtd():
