@@ -31,12 +31,14 @@ def with_measured(model: Model, measured: Measured) -> Model:
     for key, value in measured.model_dump(exclude_none=True).items():
         result = key.removesuffix("_20")
         known = {**model.parameters_at(20), result: value}
-        model = model.with_parameters(
-            {
-                name: evaluate(formula, known) * model.matrix.parameters[name].theta ** above_20
-                for name, formula in model.matrix.measured[result].items()
-            }
-        )
+        converted = {
+            name: evaluate(formula, known) * model.matrix.parameters[name].theta ** above_20
+            for name, formula in model.matrix.measured[result].items()
+        }
+        try:
+            model = model.with_parameters(converted)
+        except InputError as error:
+            raise InputError(f"the measured {key} = {value:g} does not fit {model.name}: {error}") from None
     return model
 
 

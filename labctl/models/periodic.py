@@ -37,7 +37,9 @@ def cycle_mean(phases: Sequence[Balance], guess: Array) -> CycleMean:
     # Organisms that wash out of the averaged plant may live in the real one, so some are put back.
     alive = [component.alive for component in phases[0].model.matrix.components.values()]
     start = np.where(np.resize(alive, len(guess)), np.maximum(guess, 1.0), guess)
-    start = march(drift, _run_cycle(phases, start)[-1][-1], step_d=10, tolerance=1e-3, most_steps=150)
+    start = march(
+        drift, _run_cycle(phases, start)[-1][-1], step_d=10, tolerance=1e-3, settled_d=1e3, most_steps=150
+    )
     state, reactions = np.zeros((2, len(start)))
     for phase, path in zip(phases, _run_cycle(phases, start), strict=True):
         weights = _SIMPSON * phase.days / cycle_d
@@ -63,8 +65,8 @@ def _run_phase(phase: Balance, start: Array) -> Array:
                 phase.holding(start),
                 _TIMES * phase.days,
                 Dfun=lambda state, _: phase.jacobian(state),
-                rtol=1e-7,
-                atol=1e-8,
+                rtol=1e-5,
+                atol=1e-6,
                 mxstep=5000,
             )
         except ODEintWarning:

@@ -74,7 +74,11 @@ def _trade_off(study: Study) -> Plot:
         for name, on, across in (("ammonium", "x", "y"), ("nitrate", "y", "x"))
         if (limit := study.limits.get(name))
     ]
-    x = _axis(f"{QUALITIES['ammonium']}, mg/L", type="log", dtick="D2")
+    x = _axis(
+        f"{QUALITIES['ammonium']}, mg/L",
+        type="log",
+        tickvals=[n * 10**e for e in range(-2, 4) for n in (1, 2, 5)],
+    )
     return Plot(traces, _layout(x, _axis(f"{QUALITIES['nitrate']}, mg/L"), shapes=lines))
 
 

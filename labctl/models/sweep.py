@@ -117,9 +117,6 @@ def _outcome(process: Process) -> Outcome:
 
 @contextmanager
 def _workers() -> Iterator[Executor]:
-    # The matrices are tiny: threads inside each worker's BLAS would only fight over the cores.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     pool = ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _follow_parent)
     try:
