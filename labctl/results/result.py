@@ -1,0 +1,86 @@
+"""What every analysis gives, and its three forms: JSON, text, and the parts of a page."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from labctl.analysis.estimate import Estimate
+from labctl.base.page import Part, Plot, Rows
+
+__all__ = ["Estimate", "Result"]
+
+_HEADER = ("Result", "Value", "95 % interval", "Unit")
+
+
+@dataclass(frozen=True)
+class Result:
+    analysis: str
+    """The name of its command, such as "yield"."""
+    estimates: Mapping[str, Estimate]
+    """By JSON key. A figure that the data cannot support is absent, and a warning says why."""
+    warnings: Sequence[str] = ()
+    method: str = ""
+    """A sentence or two, fit for a lab notebook."""
+    plots: Callable[[], Sequence[Plot]] = tuple
+    """Draws the figures, which costs nothing until it is called."""
+    tables: Mapping[str, Sequence[Mapping[str, Any]]] = field(default_factory=dict)
+    """What lies behind the estimates, such as each dose: rows of plain values under a JSON key."""
+
+    def as_json(self) -> dict[str, Any]:
+        results = {
+            key: {"value": _plain(e.value), "low": _plain(e.low), "high": _plain(e.high), "unit": e.unit}
+            for key, e in self.estimates.items()
+        }
+        tables = {
+            name: [{key: _plain(cell) for key, cell in row.items()} for row in rows]
+            for name, rows in self.tables.items()
+        }
+        head = {"analysis": self.analysis, "results": results, "warnings": list(self.warnings)}
+        return {**head, "method": self.method, **tables}
+
+    def as_text(self) -> str:
+        """The estimates come after the tables, so that they are still on the screen at the end."""
+        blocks = [_aligned(table) for table in (*self._details(), *self._summary())]
+        if self.warnings:
+            blocks.append("\n".join(f"Warning: {warning}" for warning in self.warnings))
+        return "\n\n".join(blocks)
+
+    def as_parts(self) -> list[Part]:
+        """For `labctl.base.page.page`, without a heading."""
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        method = [f"Method: {self.method}"] if self.method else []
+        return [*self._summary(), *warnings, *self.plots(), *self._details(), *method]
+
+    def _summary(self) -> list[Rows]:
+        rows = [
+            (e.label or key, e.show_value(), e.show_interval(), e.unit) for key, e in self.estimates.items()
+        ]
+        return [Rows(_HEADER, rows)] if rows else []
+
+    def _details(self) -> list[Rows]:
+        details = []
+        for rows in filter(None, self.tables.values()):
+            header = list(dict.fromkeys(key for row in rows for key in row))
+            details.append(Rows(header, [[_cell(row.get(key)) for key in header] for row in rows]))
+        return details
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return float(f"{cell:.10g}") if math.isfinite(cell) else None
+    return cell
+
+
+def _cell(cell: Any) -> str:
+    if _plain(cell) is None:
+        return ""
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if 1e3 <= abs(cell) < 1e9 else f"{cell:.4g}"
+    return str(cell)
+
+
+def _aligned(table: Rows) -> str:
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
