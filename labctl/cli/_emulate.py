@@ -27,7 +27,7 @@ async def serve(rig: Rig, file: Path, speed: float, seed: int) -> None:
     plants = build_plants(rig.plants, seed)
     folder = file.with_name(f"{file.name}.ports")
     bench = Bench(rig.devices, folder, _earlier_ports(file))
-    emulation = Emulation(bench, plants, speed, lambda line: print(line, flush=True))
+    emulation = Emulation(bench, plants, speed, _show)
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
@@ -41,6 +41,11 @@ async def serve(rig: Rig, file: Path, speed: float, seed: int) -> None:
             while not stop.is_set():
                 await asyncio.sleep(_TICK_S)
                 emulation.advance()
+
+
+def _show(line: str) -> None:
+    with contextlib.suppress(BrokenPipeError):  # the daemon still needs its devices when nobody watches
+        print(line, flush=True)
 
 
 def _tell(message: str) -> None:

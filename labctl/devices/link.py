@@ -8,13 +8,13 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from labctl.devices.options import DeviceOptions, Endpoint, SerialPort
 from labctl.devices.ports import POLL_S, Port, open_port
 
 T = TypeVar("T")
+_Job = tuple[asyncio.Future[Any], Callable[[], Any], bool]
 _MOST_BYTES = 4096
 
 
@@ -64,13 +64,14 @@ class _Line:
         self.port: Port | None = None
         self.users = 0
         self.free_at = 0.0
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         # Not an executor: Python waits for those at exit, and a call into a device may never return.
         threading.Thread(target=self._work, name="labctl-line", daemon=True).start()
 
-    def submit(self, job: Callable[[], T]) -> Future[T]:
-        future: Future[T] = Future()
-        self._jobs.put((future, job))
+    def submit(self, job: Callable[[], T], *, always: bool = False) -> asyncio.Future[T]:
+        """With `always`, the job is done even if nobody waits for it any more."""
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._jobs.put((future, job, always))
         return future
 
     def shut(self) -> None:
@@ -84,14 +85,26 @@ class _Line:
 
     def _work(self) -> None:
         while item := self._jobs.get():
-            future, job = item
+            future, job, always = item
             # A request that was given up must not go out late: it may be a dose.
-            if future.set_running_or_notify_cancel():
+            if always or not future.cancelled():
+                result, error = None, None
                 try:
-                    future.set_result(job())
-                except Exception as error:
-                    future.set_exception(error)
+                    result = job()
+                except Exception as raised:
+                    error = raised
+                with contextlib.suppress(RuntimeError):  # the loop has closed
+                    future.get_loop().call_soon_threadsafe(_settle, future, result, error)
         self.shut()
+
+
+def _settle(future: asyncio.Future[Any], result: object, error: Exception | None) -> None:
+    if future.cancelled():
+        return
+    if error:
+        future.set_exception(error)
+    else:
+        future.set_result(result)
 
 
 class PortLink(Link):
@@ -116,10 +129,10 @@ class PortLink(Link):
         return unasked
 
     async def call(self, blocking: Callable[[], T]) -> T:
-        return await asyncio.wrap_future(self._line.submit(blocking))
+        return await self._line.submit(blocking)
 
     async def close(self) -> None:
-        await asyncio.shield(asyncio.wrap_future(self._line.submit(self._leave)))
+        await self._line.submit(self._leave, always=True)
 
     def _leave(self) -> None:
         if self._port and self._port is self._line.port:

@@ -83,8 +83,10 @@ class Supervisor:
             try:
                 await self._connect()
                 await self._serve()
-            except DeviceError as error:
-                self._go_offline(str(error))
+            except Exception as error:  # nothing that a plug-in returns may end the task
+                self._go_offline(
+                    str(error) if isinstance(error, DeviceError) else f"the driver failed: {error!r}"
+                )
                 if not isinstance(error, NoReply):
                     self._publish(dict.fromkeys(self._inputs, Quality.BAD))
                     self._heard_at.clear()  # bad until it is good again, without turns of stale in between

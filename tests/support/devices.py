@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import subprocess
+import threading
 import time
 
 from labctl.base.settings import Place, Table
@@ -9,6 +11,7 @@ from labctl.base.signals import Role, Signal
 from labctl.devices.bench import Bench
 from labctl.devices.devices import Devices
 from labctl.devices.wiring import Connection, Wire, plan_devices
+from support import LABCTL, wait_until
 
 QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}
 BOARD = {
@@ -109,3 +112,53 @@ async def emulated(folder, devices, *wires):
             station.terminals.on_change = lambda *change, changes=changes: changes.append(change)
         pointed = {name: {**QUICK, **keys, **bench.stations[name].keys} for name, keys in devices.items()}
         yield bench.stations, plan(pointed, *wires)
+
+
+class EmulatorProcess:
+    """`labctl emulate`, with all that it has printed so far."""
+
+    def __init__(self, rig, file, *options):
+        self._command = [*LABCTL, "emulate", str(rig), "--write", str(file), *map(str, options)]
+        self.changes = []
+        self.messages = []
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+        assert not [line for line in self.messages if "Traceback" in line], "\n".join(self.messages)
+
+    def start(self):
+        pipe, before = subprocess.PIPE, len(self.messages)
+        process = self.process = subprocess.Popen(
+            self._command, stdin=pipe, stdout=pipe, stderr=pipe, text=True
+        )
+        for stream, lines in ((process.stdout, self.changes), (process.stderr, self.messages)):
+            threading.Thread(target=_collect, args=(stream, lines), daemon=True).start()
+        wait_until(lambda: self.messages[before:] or process.poll() is not None, 60)
+        assert self.messages[before].startswith("Serving"), self.messages
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        self.process.stdin.close()
+
+    def type(self, line):
+        """Give a command, and return the first line of its answer."""
+        before = len(self.messages)
+        print(line, file=self.process.stdin, flush=True)
+        return wait_until(lambda: self.messages[before:])[0]
+
+    def level(self, signal):
+        """An output as it last went over the wire, such as "on" or "45 rpm". None if it never changed."""
+        return next(
+            (line.split(" ", 2)[2] for line in reversed(self.changes) if line.startswith(f"{signal} ")), None
+        )
+
+
+def _collect(stream, lines):
+    with stream:
+        for line in stream:
+            lines.append(line.rstrip("\n"))
