@@ -37,6 +37,7 @@ def find_layout(lines: list[str], separator: str | None) -> Layout:
     """The layout of a file that starts with `lines`."""
     if any(len(line) > _LONGEST_LINE for line in lines):
         raise InputError(f"has a line of more than {_LONGEST_LINE} characters, so it is not a table")
+    lines = _unwrapped(lines)
     separator = separator or _find_separator(lines)
     rows = [split_line(line, separator) for line in lines]
     if max(map(len, rows)) > _MOST_COLUMNS:
@@ -61,6 +62,17 @@ def split_line(line: str, separator: str) -> Row:
     if separator == " ":
         line = line.replace("\t", " ").strip()
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """A quoted cell that runs over a few lines moves to the first of them, and leaves the others blank."""
+    lines = list(lines)
+    for n, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(?:^|[\t;,|])"[^"]*$', line.replace('""', "")):
+            ends = (m for m in range(n + 1, min(n + 10, len(lines))) if lines[m].count('"') % 2)
+            if (end := next(ends, None)) and sum(map(len, lines[n : end + 1])) < _LONGEST_LINE:
+                lines[n : end + 1] = [" ".join(lines[n : end + 1]), *[""] * (end - n)]
+    return lines
 
 
 def _rejoined(row: Row) -> Row:

@@ -172,9 +172,11 @@ def _data_rows(frame: pd.DataFrame, layout: Layout, notes: list[str]) -> pd.Data
                 )
                 keep[shifted] = False
     for line in reversed(keep.index[keep][1:][-8:]):
-        label = next(iter(frame.loc[line].dropna()))
-        if isinstance(label, str) and _SUMMARY.fullmatch(label.strip(" :")):
-            notes.append(f"Line {line} ('{label}') is a summary, and was left out.")
+        label, *rest = frame.loc[line].dropna()
+        if not isinstance(label, str):
+            continue
+        if _SUMMARY.fullmatch(label.strip(" :")) or (not rest and not re.search(r"\d", label)):
+            notes.append(f"Line {line} ('{label[:40]}') is not a row of data, and was left out.")
             keep[line] = False
     if not keep.any():
         raise InputError("has no rows of data")

@@ -65,6 +65,8 @@ SAME = {
     "units row": "Time,DO,Temp\ns,mg/l,deg C\n" + CLEAN.partition("\n")[2],
     "three heading rows": "TOA5,CR1000,5,6\nTime,DO,Temp\nsec,mg/L,Deg C\n,Avg,Smp\n"
     + CLEAN.partition("\n")[2],
+    "wrapped headings": '"Time\n(s)","DO\n(mg/L)","Temp\n(°C)"\n' + CLEAN.partition("\n")[2],
+    "wrapped remark": CLEAN.replace("(°C)", "(°C),Remark").replace("20.5\n", '20.5,"fed\nacetate"\n', 1),
     "dashes": CLEAN.replace("\n", "\n---,---,---\n", 1),
     "empty rows": CLEAN.replace("\n", "\n,,\n \n"),
     "repeated heading": CLEAN.replace("60,", CLEAN.partition("\n")[0] + "\n60,"),
@@ -260,7 +262,9 @@ def test_headings(heading, name, unit):
 
 
 def test_a_table_without_time(save):
-    table = read_table(save("measure,dose,y\nour,1,0.63\nour,2,0.61\nTotal,3,1.24\n"), TableOptions())
+    table = read_table(
+        save("measure,dose,y\nour,1,0.63\nour,2,0.61\nTotal,3,1.24\nFrom my notebook\n"), TableOptions()
+    )
     assert [column.texts.tolist() for column in table.columns] == [
         ["our", "our"],
         ["1", "2"],
