@@ -82,6 +82,7 @@ def sweep(
     as_json: _Json = False,
 ) -> None:
     """Rank a grid of sludge ages, DO setpoints and recycle flows against effluent limits."""
+    from labctl.exchange.files import drafted
     from labctl.models.grid import grid, parse_limits
     from labctl.models.plots import study_page
     from labctl.models.show import study_json, study_text
@@ -97,7 +98,8 @@ def sweep(
     )
     print(json.dumps(study_json(study), indent=2) if as_json else study_text(study))
     if output:
-        output.write_text(study_page(Path(rig).stem, study), encoding="utf-8")
+        with drafted(output) as draft:
+            draft.write_text(study_page(Path(rig).stem, study), encoding="utf-8")
     print(f"The plots are in {output}." if output else "For plots, add -o FILE.html.", file=sys.stderr)
 
 

@@ -29,10 +29,15 @@ class CycleMean:
 def cycle_mean(phases: Sequence[Balance], guess: Array) -> CycleMean:
     """Shooting: running the thousands of cycles of a few sludge ages would take minutes."""
     cycle_d = sum(phase.days for phase in phases)
+    linearised_at, jacobian = np.full(len(guess), np.inf), np.empty(0)
 
     def drift(start: Array) -> tuple[Array, Array]:
+        nonlocal linearised_at, jacobian
         paths = _run_cycle(phases, start)
-        return (paths[-1][-1] - start) / cycle_d, (_sensitivity(phases, paths) - np.eye(len(start))) / cycle_d
+        # The sensitivity costs as much as the cycle, and the last one will do while the state moves little.
+        if np.any(np.abs(start - linearised_at) > 0.05 * (np.abs(start) + 1)):
+            linearised_at, jacobian = start, (_sensitivity(phases, paths) - np.eye(len(start))) / cycle_d
+        return (paths[-1][-1] - start) / cycle_d, jacobian
 
     # Organisms that wash out of the averaged plant may live in the real one, so some are put back.
     alive = [component.alive for component in phases[0].model.matrix.components.values()]

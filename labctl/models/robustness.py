@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from labctl.models.process import Process
+from labctl.models.steady import TRACE_MG_L
 
 _COD_FRACTIONS = ("S_S", "S_SMP", "S_I", "X_S", "X_I", "X_H")
 _BASE_TEMPERATURE_C = 15.0
@@ -19,8 +20,8 @@ class Upset:
     """Δθ/θ."""
 
     def sensitivity(self, before: float, after: float) -> float:
-        """(ΔX/X)/(Δθ/θ). What the plant holds none of, such as nitrate without nitrifiers, counts as 0."""
-        return (after - before) / before / self.size if before > 0 else 0.0
+        """(ΔX/X)/(Δθ/θ). X counts as a trace at least, since a plant without nitrifiers has no nitrate."""
+        return (after - before) / max(before, TRACE_MG_L) / self.size
 
 
 def upsets(process: Process) -> list[Upset]:

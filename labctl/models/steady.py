@@ -9,7 +9,7 @@ from labctl.models.equilibrium import NoSteadyStateError, averaged_rest
 from labctl.models.flowsheet import Array, balances
 from labctl.models.process import Process
 
-_TRACE = 0.01  # mg/L
+TRACE_MG_L = 0.01
 
 QUALITIES = {
     "cod": "permeate COD",
@@ -46,7 +46,7 @@ def steady_state(process: Process) -> SteadyState:
         mean = cycle_mean(phases, state)
         state, reactions = mean.state, mean.reactions
     rows = state.reshape(len(process.tanks), -1)
-    if rows[:, model.ammonium].min() < -_TRACE:
+    if rows[:, model.ammonium].min() < -TRACE_MG_L:
         raise NoSteadyStateError(
             f"the sludge needs more nitrogen than the influent brings, which {model.name} cannot describe. "
             "Raise influent.S_NH, or use the model asm3."
@@ -84,7 +84,7 @@ def _quality(membrane_tank: dict[str, float], permeate: dict[str, float]) -> dic
 def _warnings(model: Model, rows: Array) -> list[str]:
     warnings = []
     for (symbol, component), column in zip(model.matrix.components.items(), rows.T, strict=True):
-        if component.alive and column.max() < _TRACE:
+        if component.alive and column.max() < TRACE_MG_L:
             warnings.append(f"The {component.meaning} wash out. They need a longer sludge age or more air.")
         if symbol == "S_ALK" and column.min() < 1:
             warnings.append("Alkalinity falls under 1 mmol/L, so the pH will drop unless base is dosed.")

@@ -19,6 +19,7 @@ def test_the_five_upsets():
     assert more.after.influent.S_NH == more.before.influent.S_NH
     assert [(u.before.temperature, u.after.temperature) for u in (cold, warm)] == [(15, 10), (15, 25)]
     assert [u.sensitivity(2, 3) for u in (flow, less, cold, warm)] == pytest.approx([5, -5, -1.5, 0.75])
+    assert flow.sensitivity(0, 0.02) == pytest.approx(20)
 
 
 def test_a_point_sets_the_waste_the_aerated_tanks_and_the_first_recycle():
