@@ -12,6 +12,7 @@ from labctl.base.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from labctl.base.settings import Table
+    from labctl.sizing.methods import Design
 
 app = typer.Typer()
 
@@ -73,13 +74,16 @@ def size(
         tables.append(_read(Path(other_file), other) if other_file else tables[0])
     measurements = read_pilot(recordings or [])
     designs = [design(name, table, measurements) for name, table in zip(names, tables, strict=True)]
-    if as_json:
-        first, *others = map(dataclasses.asdict, designs)
-        print(json.dumps(first | {"beside": others[0]} if others else first, indent=2))
-    else:
-        print(as_text(designs), flush=True)
-    for line in warning_lines(designs):
-        print(line, file=sys.stderr)
+    try:
+        print(_json(designs) if as_json else as_text(designs), flush=True)
+    finally:  # also when a reader such as `head` has closed the pipe
+        for line in warning_lines(designs):
+            print(line, file=sys.stderr)
+
+
+def _json(designs: "list[Design]") -> str:
+    first, *others = map(dataclasses.asdict, designs)
+    return json.dumps(first | {"beside": others[0]} if others else first, indent=2)
 
 
 def _example(method: str) -> Path:
