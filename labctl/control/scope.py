@@ -59,6 +59,12 @@ class Scope:
     named_constants: Mapping[str, object] = field(default_factory=dict)
     driven: list[str] = field(default_factory=list)
     """The outputs claimed by the table being parsed."""
+    block: str = ""
+    """The name of the block being parsed."""
+    pulse_times_s: dict[str, float] = field(default_factory=dict)
+    """How long each pulse output takes to give its pulse volume."""
+    recipes: Mapping[str, str] = field(default_factory=dict)
+    """The text of each recipe, by its name."""
 
     def full_name(self, name: str) -> str:
         return name if "." in name else f"{self.apparatus}.{name}"

@@ -1,5 +1,6 @@
 """Finding a rig file and the files that it uses, and merging them into one set of tables."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,10 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.examples import EXAMPLES
 from labctl.base.settings import Place, Table, parse_toml, read_text
 from labctl.rig.schema import RigFile
+
+_RECIPES = "recipes"
+_RECIPE_FILE = re.compile(rf"{_RECIPES}/([a-z0-9][a-z0-9_-]{{0,47}})\.toml")
+_MOST_RECIPES = 100
 
 
 def example_names() -> list[str]:
@@ -27,12 +32,32 @@ def find_rig(name_or_path: str | Path) -> Path:
 
 
 def read_files(path: Path) -> dict[str, str]:
-    """The text of the rig file, first, and of those that it includes, by their names within its folder."""
+    """The text of the rig file, first, of its includes and of the recipes, by their names in its folder."""
     files = {path.name: read_text(path)}
     for name in parse_toml(files[path.name], str(path)).parse(RigFile).include:
         with Place(str(path), ("include",)).blamed():
             files[name] = read_text(path.parent / name)
-    return files
+    return files | _read_recipes(EXAMPLES / _RECIPES) | _read_recipes(path.parent / _RECIPES)
+
+
+def _read_recipes(folder: Path) -> dict[str, str]:
+    # Editors and file managers leave hidden copies and locks behind.
+    paths = [path for path in folder.glob("*.[tT][oO][mM][lL]") if not path.name.startswith((".", "~"))]
+    if len(paths) > _MOST_RECIPES:
+        raise InputError(f"{folder}: holds more than {_MOST_RECIPES} recipes. Move the old ones elsewhere.")
+    texts = {}
+    for path in sorted(paths):
+        name = f"{_RECIPES}/{path.name.lower()}"
+        if name in texts or not _RECIPE_FILE.fullmatch(name):
+            raise InputError(
+                f"{path}: a recipe needs a name of its own, of letters, digits, - and _. Rename the file."
+            )
+        texts[name] = read_text(path)
+    return texts
+
+
+def recipe_texts(files: Mapping[str, str]) -> dict[str, str]:
+    return {match[1]: text for name, text in files.items() if (match := _RECIPE_FILE.fullmatch(name))}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from labctl.devices.plant import PlantSetup
 from labctl.devices.simulated import PlantPlan
 from labctl.devices.wiring import DevicePlan, Wire, plan_devices
 from labctl.rig import signals, watch
-from labctl.rig.files import find_rig, merge, read_files
+from labctl.rig.files import find_rig, merge, read_files, recipe_texts
 from labctl.rig.schema import ApparatusTable, RigFile
 
 
@@ -57,10 +57,10 @@ def load_rig(name_or_path: str | Path) -> Rig:
 def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
     """`files` is what `Rig.files` and a recording hold. Nothing is read from disk."""
     merged = merge(files, folder)
-    settings, whole = merged.settings, Scope(RIG)
+    settings, whole = merged.settings, Scope(RIG, recipes=recipe_texts(files))
     parts = _Parts()
     devices = ((name, table.place) for name, table in merged.devices.items())
-    parts.alarms |= watch.watch_daemon(whole, devices, settings.low_disk)
+    parts.alarms |= watch.watch_daemon(whole, devices)
     apparatus = [_Apparatus(name, table, whole) for name, table in merged.apparatus.items()]
     # Signals first and safeguards last, so that each step can refer to the earlier ones of any apparatus.
     for each in apparatus:
@@ -143,6 +143,8 @@ class _Apparatus:
         for name, table in self.tables("outputs"):
             output, wire, setpoints = signals.declare_output(self.scope, name, table)
             parts.outputs[output.signal.name] = output
+            if output.pulse_s is not None:
+                self.scope.pulse_times_s[output.signal.name] = output.pulse_s
             parts.wires.append(wire)
             parts.setpoints |= setpoints
         for name, table in self.tables("setpoints"):
@@ -176,7 +178,7 @@ class _Apparatus:
         autostart = table.data.get("autostart", True)
         if not isinstance(autostart, bool) or not (autostart or kind.controls):
             raise (table.place / "autostart").error("write true or false, and only on a block that controls")
-        scope.driven = []
+        scope.driven, scope.block = [], name
         block = _without(table, "type", "autostart").parse(kind, scope)
         gives = tuple(scope.signals)[known:]
         if kind.controls:
