@@ -5,6 +5,7 @@ Each module here holds a Typer `app`. They import the rest of labctl inside thei
 """
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -31,6 +32,8 @@ def gather(package: str, summary: str, name: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console can show °C
     try:
         gather(__name__, "Run a pilot membrane bioreactor and a respirometer.")(prog_name="labctl")
     except (InputError, RefusedError) as error:

@@ -66,7 +66,7 @@ class Scan:
             self.outputs.step(self.emergency_stops)
             self.alarms.step()
         if is_first:
-            self._restate()
+            self.restate()
         frame, io.frame = io.frame, Frame()
         frame.time_ms = time_ms
         return frame
@@ -112,8 +112,8 @@ class Scan:
         self.io.event(name, "error", f"block {name} failed, and its outputs are safe: {error!r}")
         self.show_modes()
 
-    def _restate(self) -> None:
-        """A session's first frame has every held value, so that it can be read without the one before."""
+    def restate(self) -> None:
+        """Put every held value into the coming frame, so that it can be read without the one before."""
         for name, signal in self.program.signals.items():
             if signal.held and signal.role != Role.INPUT:
                 self.io.frame.samples.setdefault(name, self.io.reading(name))

@@ -1,5 +1,6 @@
 """Saving the state of a scan, to go on from it exactly, or to resume after the daemon was down."""
 
+import dataclasses
 import functools
 import json
 from collections.abc import Callable
@@ -55,6 +56,15 @@ def load(scan: Scan, text: str) -> None:
     }
     io.held = saved["held"]
     scan.failed = set(saved["failed"]) & scan.states.keys()
+
+
+def hand_over(before: Scan, scan: Scan, start_ms: int) -> None:
+    """Resume from the scan of the last session, with what commands did to it after its last step."""
+    pending = before.io.frame
+    scan.io.frame.events += [dataclasses.replace(event, time_s=start_ms / 1000) for event in pending.events]
+    resume(scan, save(before), start_ms)
+    for name in pending.samples.keys() & scan.program.setpoints.keys():
+        scan.io.frame.samples[name] = scan.io.reading(name)
 
 
 def resume(scan: Scan, text: str, start_ms: int) -> None:

@@ -60,6 +60,13 @@ def signals_of_last_session(db: sqlite3.Connection) -> dict[str, tuple[int, Sign
     return {definitions[id_].name: (id_, definitions[id_]) for id_ in json.loads(row[0])} if row else {}
 
 
+def _access(path: Path) -> str:
+    """Reading a WAL file creates two more beside it, which only a connection that may write removes again."""
+    if path.resolve().with_name(f"{path.resolve().name}-wal").exists():
+        return "mode=ro"
+    return "mode=rw" if os.access(path, os.W_OK) and os.access(path.parent, os.W_OK) else "immutable=1"
+
+
 class Recording:
     """A recording as it stood when it was opened. Close it soon: it keeps the writer's log from shrinking."""
 
@@ -67,12 +74,11 @@ class Recording:
         self.path = path
         if not path.is_file():
             raise InputError(f"{path}: there is no such recording. Check the path.")
-        # A reader of a WAL file creates two more beside it, which an archive's read-only folder forbids.
-        frozen = not os.access(path.parent, os.W_OK) and not path.with_name(f"{path.name}-wal").exists()
-        uri = f"{path.resolve().as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
+        uri = f"{path.resolve().as_uri()}?{_access(path)}"
         with self._explained():
             self._db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
             try:
+                self._db.execute("PRAGMA query_only = ON")
                 self._db.execute("BEGIN")
                 check_format(self._db, path)
                 self._definitions = _definitions(self._db)
@@ -225,11 +231,18 @@ class Recording:
 
     def commands(self, newest_first: bool = False) -> Iterator[CommandRecord]:
         """Every command, refused ones too."""
-        rows = self.query(f"SELECT * FROM commands ORDER BY number {'DESC' if newest_first else ''}")
-        for number, time_ms, source, command, answer, _, applied_ms in rows:
-            yield CommandRecord(
-                number, time_ms, source, Command(**json.loads(command)), json.loads(answer), applied_ms
-            )
+        return self._commands(f"ORDER BY number {'DESC' if newest_first else ''}")
+
+    def applied_commands(self, start_ms: int, end_ms: int) -> Iterator[CommandRecord]:
+        return self._commands(
+            "WHERE applied_ms BETWEEN ? AND ? ORDER BY applied_ms, number", start_ms, end_ms
+        )
+
+    def _commands(self, which: str, *values: object) -> Iterator[CommandRecord]:
+        rows = self.query(f"SELECT * FROM commands {which}", *values)
+        for number, time_ms, source, text, answer, _, applied_ms in rows:
+            command = Command(**json.loads(text))
+            yield CommandRecord(number, time_ms, source, command, json.loads(answer), applied_ms)
 
     def state_before(self, time_ms: int) -> SavedState | None:
         """The latest state that was saved before the scan at `time_ms`."""

@@ -1,6 +1,7 @@
 """The tables of a rig file, as far as the core reads them. docs/rig-files.md is their reference."""
 
 import math
+import re
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
@@ -32,11 +33,11 @@ def _rig_name(name: str) -> str:
 
 
 def checked_broker(broker: str) -> str:
-    if broker in ("embedded", "off"):
+    if re.fullmatch(r"off|embedded(:[0-9]{1,5})?", broker):
         return broker
     try:
         url = urlsplit(broker)
-        is_url = url.scheme in ("mqtt", "mqtts", "embedded") and bool(url.hostname) and url.port != 0
+        is_url = url.scheme in ("mqtt", "mqtts") and bool(url.hostname) and url.port != 0
     except ValueError:
         is_url = False
     if "@" in broker:
@@ -70,6 +71,10 @@ class NotifySettings(Settings):
     heartbeat: Secret | None = None
     heartbeat_every: PositiveSeconds = 300.0
     priority: Literal["low", "medium", "high"] = "medium"
+    pause: PositiveSeconds = 30.0
+    """Between two messages."""
+    repeat_after: PositiveSeconds = 1800.0
+    """Before the same alarm is told again."""
 
 
 class RigFile(Settings):

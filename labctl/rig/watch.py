@@ -12,7 +12,7 @@ from labctl.control.scope import Scope
 from labctl.devices.conditioning import Input
 from labctl.devices.hardware import online_signal
 
-DISK_FREE = f"{RIG}.disk_free"
+DISK_OK = f"{RIG}.disk_ok"
 RECORDING_OK = f"{RIG}.recording_ok"
 _GRACE_S = 30.0
 
@@ -30,23 +30,19 @@ def switch_alarm(name: str, message: str, priority: Priority = "high") -> Alarm:
     return Alarm.model_construct(when=when, message=message, priority=priority)
 
 
-def _alarm(scope: Scope, when: str, message: str, priority: Priority, **more: str) -> Alarm:
-    return Table({"when": when, "message": message, "priority": priority, **more}, Place("")).parse(
-        Alarm, scope
-    )
+def _alarm(scope: Scope, when: str, message: str, priority: Priority) -> Alarm:
+    return Table({"when": when, "message": message, "priority": priority}, Place("")).parse(Alarm, scope)
 
 
-def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]], low_disk_gb: float) -> dict[str, Alarm]:
+def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str, Alarm]:
     declare_switch(scope, RECORDING_OK, Role.INPUT, "The recording can be written")
     declare_switch(scope, BLOCK_FAILED, Role.DERIVED, "A block has stopped because of an error in its code")
-    scope.declare("disk_free", Role.INPUT, unit="GB", decimals=1, held=True, description="Free disk space")
+    declare_switch(scope, DISK_OK, Role.INPUT, "The disk has more room than low_disk")
     alarms = {
         f"{RIG}.recording_failed": _alarm(
             scope, "not recording_ok", "The recording cannot be written", "high"
         ),
-        f"{RIG}.low_disk": _alarm(
-            scope, f"disk_free < {low_disk_gb} GB", "The disk is nearly full", "medium", deadband="0.2 GB"
-        ),
+        f"{RIG}.low_disk": _alarm(scope, "not disk_ok", "The disk is nearly full", "medium"),
         BLOCK_FAILED: switch_alarm(BLOCK_FAILED, "A block has failed: see the events, then start it again"),
     }
     for device, place in devices:

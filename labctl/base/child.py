@@ -1,0 +1,38 @@
+"""Running part of labctl in a process of its own, so that it cannot slow or swell the daemon."""
+
+import asyncio
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+_NICENESS = 10
+
+
+@contextlib.contextmanager
+def child(module: str, *args: str, gentle: bool = True) -> Iterator["subprocess.Popen[bytes]"]:
+    """`python -m module`, with pipes, ended when the block is left. A `gentle` one gives way to the scan.
+
+    Not asyncio's own subprocess, which the selector loop lacks on Windows.
+    """
+    pipe = subprocess.PIPE
+    # -P keeps a stray file in the working folder from standing in for a module.
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *args], stdin=pipe, stdout=pipe, stderr=pipe
+    )
+    try:
+        if gentle and sys.platform != "win32":
+            with contextlib.suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+async def run_labctl(*args: str) -> tuple[int, str, str]:
+    """The exit status, standard output and standard error of a labctl command."""
+    with child("labctl", *args) as process:
+        output, errors = await asyncio.to_thread(process.communicate)
+        return process.returncode, output.decode(errors="replace"), errors.decode(errors="replace")

@@ -1,0 +1,46 @@
+"""Options that the commands which run a rig share."""
+
+import math
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from labctl.base.errors import InputError
+
+if TYPE_CHECKING:
+    from labctl.base.frames import Command
+
+RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or the name of an example.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setpoint. Can be repeated.")
+]
+BrokerOption = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="mqtt://HOST:PORT, mqtts://HOST:PORT, embedded[:PORT] or off."),
+]
+WebOption = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens, or off.")
+]
+
+
+def parse_speed(text: str) -> float:
+    try:
+        speed = math.inf if text == "max" else float(text)
+    except ValueError:
+        speed = 0
+    if not speed >= 0.01:
+        raise InputError(f"--speed {text}: give how many times faster than real time, or max")
+    return speed
+
+
+def assignment(option: str, text: str, example: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip() and value.strip()):
+        raise InputError(f"{option} {text}: write it as in {option} {example}")
+    return name.strip(), value.strip()
+
+
+def set_commands(settings: list[str] | None) -> list["Command"]:
+    from labctl.base.frames import Command
+
+    return [Command("set", *assignment("--set", text, "mbr.flux_setpoint=25")) for text in settings or ()]

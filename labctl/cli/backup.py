@@ -1,0 +1,26 @@
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+
+
+@app.command()
+def backup(
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A file or a folder. By default a dated name beside it."
+        ),
+    ] = None,
+) -> None:
+    """Copy a recording consistently, also while it is written."""
+    from labctl.recording.files import back_up
+
+    dated = f"{recording.stem}.backup-{datetime.now(UTC):%Y%m%dT%H%M%S}{recording.suffix}"
+    output = output or recording.parent
+    back_up(recording, copy := output / dated if output.is_dir() else output)
+    print(copy)

@@ -1,0 +1,65 @@
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.base.errors import InputError
+from labctl.cli._run import (
+    BrokerOption,
+    RigArgument,
+    SetOption,
+    WebOption,
+    assignment,
+    parse_speed,
+    set_commands,
+)
+
+app = typer.Typer()
+
+
+@app.command()
+def run(
+    rig: RigArgument,
+    sim: Annotated[
+        bool, typer.Option("--sim", help="Put a simulated plant in place of the devices.")
+    ] = False,
+    speed: Annotated[str, typer.Option(metavar="N|max", help="With --sim: times real time.")] = "1",
+    duration: Annotated[str | None, typer.Option("--for", metavar="6h", help="Stop after this time.")] = None,
+    seed: Annotated[int, typer.Option(help="With --sim: the same seed gives the same run.")] = 0,
+    recording: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Created or continued. By default NAME.db, or NAME-sim.db."),
+    ] = None,
+    settings: SetOption = None,
+    recipe: Annotated[
+        list[str] | None, typer.Option(metavar="APPARATUS=NAME", help="Start a recipe. Can be repeated.")
+    ] = None,
+    broker: BrokerOption = None,
+    web: WebOption = None,
+) -> None:
+    """Run a rig until it is stopped."""
+    from labctl.base.units import parse_quantity
+    from labctl.daemon.logs import start_logging
+    from labctl.daemon.process import run_loop
+    from labctl.daemon.run import Run, run_daemon
+    from labctl.rig.load import load_rig
+    from labctl.runtime.requests import parse_request
+
+    if parse_speed(speed) != 1 and not sim:
+        raise InputError("--speed needs --sim: real hardware runs in real time")
+    try:
+        duration_s = math.inf if duration is None else parse_quantity(duration, "s")
+    except InputError as error:
+        raise InputError(f"--for {duration}: {error}") from None
+    if duration_s <= 0:
+        raise InputError(f"--for {duration}: give a time above zero, such as 6h")
+    commands = set_commands(settings)
+    for apparatus, words in (assignment("--recipe", text, "resp1=yield") for text in recipe or ()):
+        commands.append(parse_request("do", f"{apparatus}.recipe", words.encode()).command)
+    loaded = load_rig(rig)
+    recording = recording or Path(f"{loaded.name}{'-sim' * sim}.db")
+    start_logging()
+    run_loop(
+        run_daemon(Run(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web))
+    )

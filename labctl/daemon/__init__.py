@@ -1,0 +1,1 @@
+"""The daemon as a process: starting its parts, signals, logging, systemd and notifications."""

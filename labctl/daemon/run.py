@@ -1,0 +1,190 @@
+"""Putting the daemon together: whatever can be refused is refused before anything is touched."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import math
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from labctl.base.errors import InputError, RefusedError
+from labctl.base.frames import Command
+from labctl.base.signals import Event
+from labctl.daemon import notify
+from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
+from labctl.daemon.results import Analyst
+from labctl.devices.devices import Devices
+from labctl.recording.files import claimed
+from labctl.rig.load import Rig
+from labctl.runtime import rehearsal
+from labctl.runtime.engine import Engine
+
+log = logging.getLogger(__name__)
+
+Services = dict[str, Callable[[], Awaitable[None]]]
+_LOGGED_EVENTS = {
+    "alarm",
+    "error",
+    "gap",
+    "loss",
+    "clock",
+    "rig_changed",
+    "prompt",
+    "recipe",
+    "result",
+    "fault",
+}
+_LEAVE_LIMIT_S = 3.0
+
+
+@dataclass(frozen=True)
+class Run:
+    rig: Rig
+    recording: Path
+    simulated: bool = False
+    speed: float = 1.0
+    duration_s: float = math.inf
+    seed: int = 0
+    commands: Sequence[Command] = ()
+    broker: str | None = None
+    web: str | None = None
+
+
+@dataclass
+class Daemon:
+    engine: Engine
+    services: Services = field(default_factory=dict)
+    broker_address: tuple[str, int] | None = None
+    url: str | None = None
+
+
+async def run_daemon(run: Run, show: Callable[[Daemon], Awaitable[None]] | None = None) -> None:
+    """Raises `RefusedError` if, at the end, an output could not be made safe or data could not be written."""
+    with contextlib.ExitStack() as held:
+        held.enter_context(claimed(run.recording))
+        daemon = _assemble(run, held)
+        engine, analyst = daemon.engine, Analyst(daemon.engine)
+        daemon.services["the analysis"] = analyst.run
+        if show:
+            daemon.services["the display"] = partial(show, daemon)
+        stopping = asyncio.Event()
+        on_stop_signal(partial(_stop, engine, stopping))
+        log.info("%s runs %s, and records to %s", run.rig.name, engine.live.mode, run.recording)
+        if daemon.url:
+            log.info("dashboard: %s", daemon.url)
+        # What was built so far stays for good. Looking through it for garbage would make a scan late.
+        gc.freeze()
+        tasks: list[asyncio.Task[object]] = [
+            asyncio.create_task(keep_running(name, service)) for name, service in daemon.services.items()
+        ]
+        await asyncio.sleep(0)  # so that each has its feed before the first scan
+        problems: list[str] = []
+        try:
+            problems += await engine.run(run.duration_s)
+            tasks += [
+                ends := asyncio.create_task(analyst.done()),
+                stop := asyncio.create_task(stopping.wait()),
+            ]
+            await asyncio.wait([ends, stop], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            # Last first, so that the MQTT client can say goodbye before the embedded broker goes.
+            for task in reversed(tasks):
+                task.cancel()
+                await asyncio.wait([task], timeout=_LEAVE_LIMIT_S)
+            problems += filter(None, [engine.recorder.close()])
+    if problems:
+        raise RefusedError("\n  ".join(["stopped, but:", *problems]))
+    log.info("stopped, with every output at its safe value")
+
+
+def _stop(engine: Engine, stopping: asyncio.Event) -> None:
+    tell_systemd("STOPPING=1")
+    stopping.set()
+    engine.finish()
+
+
+def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
+    rig, settings = run.rig, run.rig.settings
+    broker = site = None
+    # Imported only when used, to spare a run without them the time and the memory.
+    if (run.broker or settings.mqtt.broker) != "off":
+        from labctl.mqtt.connection import find_broker, run_embedded
+        from labctl.mqtt.service import serve_mqtt
+
+        broker = find_broker(run.broker, settings.mqtt, rig.folder)
+    if (address := run.web or settings.web.listen) != "off":
+        from labctl.web.server import open_site, serve_site
+
+        site = open_site(address, rig)
+        held.enter_context(site.socket)
+    daemon = Daemon(engine := _engine(run))
+    live, services = engine.live, daemon.services
+    live.listeners.append(_log_event)
+    if broker:
+        daemon.broker_address = broker.host, broker.port
+        if broker.embedded:
+            services["the embedded broker"] = partial(run_embedded, broker)
+        services["MQTT"] = partial(serve_mqtt, broker, live, engine.desk)
+    if site:
+        daemon.url = site.url
+        services["the dashboard"] = partial(serve_site, site, engine)
+    if "NOTIFY_SOCKET" in os.environ:
+        services["the watchdog"] = partial(feed_watchdog, live)
+    for name, send in notify.senders(settings.notify, rig.folder).items():
+        services[name] = notify.Notifier(name, send, live, settings.notify).run
+    # A rehearsal must not tell the monitor that the real rig is alive.
+    if settings.notify.heartbeat and not run.simulated:
+        url = notify.http_url(settings.notify.heartbeat, rig.folder)
+        services["the heartbeat"] = partial(notify.heartbeat, url, settings.notify.heartbeat_every, live)
+    _give_commands(engine, run.commands)
+    return daemon
+
+
+def _engine(run: Run) -> Engine:
+    if not run.simulated:
+        return Engine(run.rig, Devices(run.rig.devices), run.recording)
+    hardware = rehearsal.simulated_hardware(run.rig, run.seed)
+    engine = Engine(run.rig, hardware, run.recording, "simulated", run.speed)
+    rehearsal.connect_plants(engine, hardware)
+    recipes = {command.target.partition(".")[0] for command in run.commands if command.verb == "do"}
+    if recipes or run.speed == math.inf:
+        rehearsal.add_operator(engine)
+    if recipes and run.duration_s == math.inf:
+        engine.live.listeners.append(partial(_finish_with_recipes, engine, recipes))
+    return engine
+
+
+def _finish_with_recipes(engine: Engine, running: set[str], event: Event) -> None:
+    if event.kind == "recipe" and event.data["state"] in ("finished", "aborted", "failed"):
+        running.discard(event.apparatus)
+        if not running:
+            engine.finish()
+
+
+def _give_commands(engine: Engine, commands: Sequence[Command]) -> None:
+    """Those that are refused get a second turn, so that do_low=6 may stand before do_high=8."""
+    later = []
+    for command in commands:
+        try:
+            engine.desk.carry_out(command, "start")
+        except (InputError, RefusedError):
+            later.append(command)
+    for command in later:
+        try:
+            engine.desk.carry_out(command, "start")
+        except InputError as error:
+            raise InputError(f"{command.target}={command.value}: {error}") from None
+        except RefusedError as error:
+            # A restart with the same command line, in the midst of a recipe, must still bring the rig up.
+            if not engine.history:
+                raise
+            log.warning("%s=%s was not carried out: %s", command.target, command.value, error)
+
+
+def _log_event(event: Event) -> None:
+    if event.kind in _LOGGED_EVENTS:
+        log.log(logging.INFO if event.kind in ("prompt", "recipe") else logging.WARNING, "%s", event.message)

@@ -1,0 +1,76 @@
+"""A recording as a file among others: claiming it, moving it aside, and copying it."""
+
+import contextlib
+import itertools
+import logging
+import sqlite3
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from labctl.base.errors import InputError
+from labctl.recording.reader import Recording
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Be the only writer of a recording. The lock is the system's, so no crash can leave it standing."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path}: cannot be a recording. Give a file in a folder that exists.")
+    lock_path = path.resolve().with_name(f"{path.resolve().name}.lock")
+    try:
+        lock_path.touch()
+        # SQLite's own locking, since it works alike on every system.
+        lock = sqlite3.connect(lock_path, timeout=0, isolation_level=None)
+    except PermissionError:
+        raise InputError(
+            f"{path}: you may not write in this folder. Choose another with --recording."
+        ) from None
+    except OSError as error:
+        log.error("cannot lock %s: %s. Control goes on.", path, error.strerror)
+        yield
+        return
+    with contextlib.closing(lock):
+        try:
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            # If the file has gone, its last owner removed it just now, and a third could take a new one.
+            is_ours = lock_path.exists()
+        except sqlite3.OperationalError:
+            is_ours = False
+        if not is_ours:
+            raise InputError(f"{path}: another labctl is writing it. Stop that one, or choose another file.")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock_path.unlink()
+
+
+def set_aside(path: Path) -> Path:
+    """Give a damaged recording, and SQLite's files beside it, a name that labctl will never write to."""
+    stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S}"
+    names = (
+        path.with_name(f"{path.stem}.damaged-{stamp}{f'-{n}' * (n > 0)}{path.suffix}")
+        for n in itertools.count()
+    )
+    aside = next(name for name in names if not name.exists())
+    for ending in ("", "-wal", "-shm"):
+        with contextlib.suppress(FileNotFoundError):
+            path.with_name(path.name + ending).rename(aside.with_name(aside.name + ending))
+    return aside
+
+
+def back_up(path: Path, copy: Path) -> None:
+    """Copy a recording as it stands at one moment, also while it is written."""
+    if copy.exists():
+        raise InputError(f"{copy}: exists already, and a backup overwrites nothing. Choose another name.")
+    partial = copy.with_name(f"{copy.name}.partial")
+    try:
+        with Recording(path) as recording:
+            partial.write_bytes(b"")
+            recording.copy_to(partial)
+        partial.rename(copy)
+    finally:
+        partial.unlink(missing_ok=True)
