@@ -1,8 +1,8 @@
 """Irreversible fouling: how TMP at the start of a run drifts, and when it will reach the cleaning limit.
 
-The drift is taken from the rises between one hour's median and the next. A change of flux, a stop or a clean
-then costs one rise, and not the whole trend. Rises are kept as resistance gained for the volume filtered, so
-that those at another flux or temperature still count.
+The drift is taken from the rises between one hour's median and the next. A change of flux or a clean then
+costs one rise, and not the whole trend. Rises are kept as resistance gained for the volume filtered, so that
+those at another flux or temperature still count.
 """
 
 import math
@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from labctl.analysis.fitting import median, robust_sd, variance_inflation
+from labctl.analysis.fitting import Floats, median
 from labctl.analysis.membrane_runs import LONGEST_PAUSE_S, Cycle, same_flux
 
 FEWEST_RISES = 6
@@ -20,7 +20,9 @@ LATEST_RISES = 72
 
 _HOUR_S, _DAY_S = 3600.0, 86_400.0
 _RECENT_RISES = 3  # their median ignores one step, such as a new relaxation time makes
-_CLEAN_FALL, _CLEAN_SDS = 0.1, 6.0
+_CLEAN_FALL, _CLEAN_SDS = 0.05, 4.0
+_CLEAN_BEFORE_H, _CLEAN_AFTER_H = 24, 3
+_BATCHES = 6
 _LEAST_TMP_KPA = 0.2  # below this, the pump moves nothing
 
 Rise = tuple[float, float, float]
@@ -57,22 +59,26 @@ class Trend:
     corrected: bool = False
     """Whether the hour's resistances allow for temperature."""
     end_s: float = 0.0
+    stopped_s: float = 0.0
+    """The length of all stops, which the times above leave out."""
 
     def add(self, cycle: Cycle) -> Rise | None:
         """Take in a cycle. Returns the rise of an hour that it completes."""
         if cycle.tmp_slope is None or cycle.tmp_start < _LEAST_TMP_KPA:
             return None
         corrected, rise = cycle.temperature is not None, None
-        stopped = cycle.start_s - self.end_s > LONGEST_PAUSE_S
-        if stopped or corrected != self.corrected or not same_flux(self.flux, cycle.flux):
+        if cycle.start_s - self.end_s > LONGEST_PAUSE_S:
+            self.stopped_s += cycle.start_s - self.end_s
+        start_s = cycle.start_s - self.stopped_s
+        if corrected != self.corrected or not same_flux(self.flux, cycle.flux):
             self.hour, self.mark, self.flux, self.corrected = [], None, cycle.flux, corrected
-        elif self.hour and cycle.start_s - self.hour[0][0] >= _HOUR_S:
+        elif self.hour and start_s - self.hour[0][0] >= _HOUR_S:
             time_s, resistance = (statistics.median(column) for column in zip(*self.hour, strict=True))
             if self.mark:
                 filtered = (self.flux or 1.0) * (time_s - self.mark[0]) / _DAY_S
                 rise = (_short(resistance - self.mark[1]), _short(filtered), _short(self.mark[1]))
             self.hour, self.mark = [], (time_s, resistance)
-        self.hour.append((cycle.start_s, _short(cycle.tmp_start / _kpa_per_resistance(cycle))))
+        self.hour.append((start_s, _short(cycle.tmp_start / _kpa_per_resistance(cycle))))
         self.end_s = cycle.end_s
         return rise
 
@@ -80,21 +86,19 @@ class Trend:
 def irreversible_rate(rises: Sequence[Rise], at: Cycle) -> Rate | None:
     """The mean drift, at the flux and temperature of the cycle `at`.
 
-    The interval is that of a random walk with drift: each hour's gain or loss is taken to last.
+    Neighbouring hours are not independent, so the interval comes from how the sixths of the period differ.
     """
     if len(rises) < FEWEST_RISES:
         return None
     gain, filtered, before = np.array(rises).T
-    unusual = gain - median(gain)
-    cleaned = (gain < -_CLEAN_FALL * before) & (unusual < -_CLEAN_SDS * robust_sd(unusual))
-    gain, filtered = gain[~cleaned], filtered[~cleaned]
-    if (n := len(gain)) < FEWEST_RISES:
+    kept = [hour for hour in range(len(gain)) if not _is_clean(hour, before, gain)]
+    if len(kept) < FEWEST_RISES:
         return None
+    gain, filtered = gain[kept], filtered[kept]
     slope = float(gain.sum() / filtered.sum())
-    residuals = gain - slope * filtered
-    inflation = variance_inflation(residuals)
-    stderr = math.sqrt(float(residuals @ residuals) * n / (n - 1) * inflation) / float(filtered.sum())
-    margin, scale = student_95(n / inflation - 1) * stderr, _kpa_per_resistance(at) * (at.flux or 1.0)
+    excess = [batch.sum() for batch in np.array_split(gain - slope * filtered, _BATCHES)]
+    stderr = float(np.std(excess, ddof=1) * math.sqrt(_BATCHES) / filtered.sum())
+    margin, scale = student_95(_BATCHES - 1) * stderr, _kpa_per_resistance(at) * (at.flux or 1.0)
     return Rate(slope * scale, (slope - margin) * scale, (slope + margin) * scale)
 
 
@@ -121,6 +125,18 @@ def days_left(rate: Rate | None, tmp_end_kpa: float, limit_kpa: float) -> DaysLe
 def student_95(freedom: float) -> float:
     """Student's t for a 95 % interval, within 1 % from 2 degrees of freedom on, without scipy."""
     return 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 2.556 / freedom**3 + 1.59 / freedom**4
+
+
+def _is_clean(hour: int, before: Floats, gain: Floats) -> bool:
+    """A sudden fall that lasts, to below the day before. The end of a peak flow only comes back to it."""
+    if gain[hour] > -_CLEAN_FALL * before[hour]:
+        return False
+    later = slice(hour, hour + _CLEAN_AFTER_H)
+    earlier = np.quantile(before[max(hour - _CLEAN_BEFORE_H, 0) : hour + 1], 0.2)
+    # Where TMP often leaps up by itself, a fall of that size tells nothing either.
+    scatter = np.std(np.maximum(gain, 0))
+    fall = earlier - median(before[later] + gain[later])
+    return bool(fall > max(_CLEAN_FALL * earlier, _CLEAN_SDS * scatter))
 
 
 def _kpa_per_resistance(cycle: Cycle) -> float:
