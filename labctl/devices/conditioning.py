@@ -1,10 +1,10 @@
-"""From what a device says to what the scan sees: calibrated, judged and rounded."""
+"""Between the devices and the scan: readings are calibrated, judged and rounded, and flows corrected."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from labctl.base.signals import Quality, Reading, Signal
+from labctl.base.signals import Quality, Reading, Signal, Value
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,28 @@ class Conditioner:
             for each in inputs
             if each.signal.type == "number"
         }
+        self.withheld: set[str] = set()
+        """Inputs whose probes are out of their vessels. The scan sees them as bad, whatever they read."""
+        self._pumps: dict[str, tuple[Signal, Value, float]] = {}
+
+    def calibrate(self, name: str, gain: float, offset: float) -> None:
+        channel = self._channels[name]
+        channel.gain, channel.offset = gain, offset
+
+    def calibrate_pump(self, signal: Signal, safe: Value, gain: float) -> None:
+        """The pump gives `gain` times what it is asked for."""
+        self._pumps[signal.name] = signal, safe, gain
+
+    def raw(self, name: str) -> float | None:
+        """What the device last said, if that was a number."""
+        raw = self._channels[name].raw
+        return raw if isinstance(raw, float | int) and math.isfinite(raw) else None
+
+    def correct(self, outputs: Mapping[str, Value]) -> Mapping[str, Value]:
+        """What to ask of the devices, so that they give `outputs`."""
+        if not self._pumps:
+            return outputs
+        return {name: self._corrected(name, value) for name, value in outputs.items()}
 
     def condition(self, now_s: float, raw_readings: Mapping[str, Reading]) -> dict[str, Reading]:
         readings = dict(raw_readings)
@@ -53,4 +75,14 @@ class Conditioner:
                 is_live = now_s - channel.changed_s < channel.frozen_after_s
                 is_good = is_live and channel.lowest <= value <= channel.highest
                 readings[name] = round(value * channel.scale) / channel.scale if is_good else Quality.BAD
+        for name in self.withheld:
+            readings[name] = Quality.BAD
         return readings
+
+    def _corrected(self, name: str, value: Value) -> Value:
+        if name not in self._pumps:
+            return value
+        signal, safe, gain = self._pumps[name]
+        assert signal.minimum is not None and signal.maximum is not None
+        # A safe value is the same on the wire whoever writes it: the scan, a shutdown or `labctl safe`.
+        return value if value == safe else min(max(float(value) / gain, signal.minimum), signal.maximum)

@@ -56,6 +56,10 @@ class Engine:
         self.live.speed = speed
         self.desk = Desk(self.live, self.recorder, self.history.commands if self.history else ())
         self.pace = Pace(clock.time_ms, rig.program.period_ms, speed, may_skip=mode == "live")
+        self.before_scan: list[Callable[[int], None]] = []
+        """Called with the time of each scan, in time for it to see their commands. They must be quick."""
+        self.views: dict[str, Callable[[], Any]] = {}
+        """What runs beside the scan, as JSON for the HTTP API. Looking at it is not recorded."""
         self._supplied: dict[str, Reading] = {}
         self._finishing = False
         self._save_at_ms = self._noted_losses = 0
@@ -142,6 +146,8 @@ class Engine:
         self._step(time_ms)
 
     def _step(self, time_ms: int) -> Frame:
+        for prepare in self.before_scan:
+            prepare(time_ms)
         applied = self.desk.before_scan(time_ms)
         self._watch_disk(time_ms)
         samples = self.conditioner.condition(time_ms / 1000, self.hardware.read(time_ms / 1000))
@@ -150,7 +156,7 @@ class Engine:
             self._supplied = {}
         frame = self.scan.step(time_ms, samples)
         if frame.outputs:
-            self.hardware.write(frame.outputs, {})
+            self.hardware.write(self.conditioner.correct(frame.outputs), {})
         entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
         if time_ms >= self._save_at_ms:
             self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
