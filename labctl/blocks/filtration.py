@@ -129,11 +129,11 @@ class Filtration(Block[FiltrationState]):
         return valves_follow and state.settled_s >= self.valve_time
 
     def _has_fouled(self, state: FiltrationState, io: Io) -> bool:
-        if not (self.tmp and self.tmp_rise and (rise := io.values[self.tmp_rise])):
-            return False
-        tmp = io.values[self.tmp]
-        if state.phase != "filter" or tmp is None or state.spent_s < _SETTLE_S:
+        rise = self.tmp_rise and io.values[self.tmp_rise]
+        if not (rise and self.tmp and state.phase == "filter" and state.spent_s >= _SETTLE_S):
             state.start_tmp = state.smooth_tmp = None
+            return False
+        if (tmp := io.values[self.tmp]) is None:
             return False
         before = tmp if state.smooth_tmp is None else state.smooth_tmp
         state.smooth_tmp = before + (tmp - before) * io.dt / (_SMOOTH_S + io.dt)

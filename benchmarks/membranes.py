@@ -1,0 +1,132 @@
+"""The tables of docs/membranes.md, all on the simulated plants.
+
+Run as `python benchmarks/membranes.py [flux-step|backwash|alarm|forecast]...`. With no argument it runs all
+four, in about 20 minutes on one core. It fails if a critical flux is off by more than one step, or if the
+fouling alarm is false or late.
+"""
+
+import json
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support import ROOT, labctl
+from support.membranes import DAY_S, Mbr
+
+SEEDS = 20
+STEP_LMH = 3
+RIGS = {"mbr-sidestream": (36, 48), "mbr-submerged": (20, 30)}
+"""The range from which each seed draws its plant's critical flux, so that it falls anywhere between steps."""
+SUBCRITICAL_LMH = {"mbr-sidestream": (10, 41, 31.8), "mbr-submerged": (10, 23.5, 22)}
+
+
+def with_plant(rig: str, option: str, folder: Path) -> Path:
+    text = (ROOT / "config" / f"{rig}.toml").read_text(encoding="utf-8")
+    path = folder / f"{rig}.toml"
+    path.write_text(text.replace("[apparatus.mbr.plant]\n", f"[apparatus.mbr.plant]\n{option}\n"), "utf-8")
+    return path
+
+
+def flux_step(folder: Path) -> bool:
+    print("| Rig | Within one step | Error, LMH | Interval covers the truth | Its mean width, LMH |")
+    passed = True
+    for rig, bounds in RIGS.items():
+        errors, covered, widths = [], 0, []
+        for seed in range(SEEDS):
+            truth = round(np.random.default_rng(seed).uniform(*bounds), 2)
+            path, recording = (
+                with_plant(rig, f'critical_flux = "{truth} LMH"', folder),
+                folder / f"{rig}{seed}.db",
+            )
+            offline = ("--sim", "--speed", "max", "--broker", "off", "--web", "off", "--seed", seed)
+            labctl("run", path, *offline, "--recipe", "mbr=flux-step", "--recording", recording)
+            result = json.loads(labctl("analyze", "flux-step", recording, "--json").stdout)
+            found = result["results"]["critical_flux"]
+            errors.append(found["value"] - truth)
+            covered += found["low"] <= truth <= found["high"]
+            widths.append(found["high"] - found["low"])
+        within = sum(abs(error) <= STEP_LMH for error in errors)
+        passed &= within == SEEDS
+        span = f"{min(errors):+.1f} to {max(errors):+.1f}"
+        print(f"| {rig} | {within} of {SEEDS} | {span} | {covered} of {SEEDS} | {np.mean(widths):.1f} |")
+    return passed
+
+
+def backwash(_: Path) -> bool:
+    print("| Flux, LMH | Cycle | Backwashes a day | Net flux, LMH | Highest TMP, kPa | Irreversible, kPa/d |")
+    cycles = {
+        "fixed, 450 s": {},
+        "fixed, 1800 s": {"filter_time": 1800},
+        "rise of 1 kPa, 120 to 1800 s": {"filter_time": 1800, "backwash_tmp_rise": 1},
+    }
+    for flux in (31.8, 44, 50):
+        for name, setpoints in cycles.items():
+            mbr, fluxes = Mbr("mbr-sidestream"), []
+            mbr.set(flux_setpoint=flux, **setpoints)
+            for _second in range(DAY_S):
+                mbr.run(1)
+                fluxes.append(mbr["flux"] or 0.0)
+            backwashes = sum(event.data.get("phase") == "backwash" for event in mbr.events)
+            highest = max(cycle["tmp_end"] for cycle in mbr.cycles())
+            figures = (
+                f"{backwashes} | {statistics.fmean(fluxes):.1f} | {highest:.1f} | {mbr['fouling_rate']:.2f}"
+            )
+            print(f"| {flux:g} | {name} | {figures} |")
+    return True
+
+
+def alarm(_: Path) -> bool:
+    print("| Rig | Highest recent rate, kPa/d | With changes of flux | False alarms | Fault to alarm |")
+    passed = True
+    for rig, fluxes in SUBCRITICAL_LMH.items():
+        mbr = Mbr(rig)
+        normal, changing = highest_recent_rate(mbr, 7 * 24), 0.0
+        for flux in fluxes:
+            mbr.set(flux_setpoint=flux)
+            changing = max(changing, highest_recent_rate(mbr, 8))
+        false, fault_s = len(mbr.raised_s("fast_fouling")), mbr.time_s
+        mbr.plant.inject("fouling", True)
+        mbr.run(6 * 3600)
+        late_h = min(((s - fault_s) / 3600 for s in mbr.raised_s("fast_fouling")[false:]), default=np.inf)
+        passed &= not false and late_h < 6
+        print(f"| {rig} | {normal:.2f} | {changing:.2f} | {false} | {late_h:.1f} h |")
+    return passed
+
+
+def highest_recent_rate(mbr: Mbr, hours: int) -> float:
+    rates = []
+    for _ in range(hours * 6):
+        mbr.run(600)
+        rates.append(mbr["recent_fouling_rate"] or 0.0)
+    return max(rates)
+
+
+def forecast(folder: Path) -> bool:
+    """Plants that foul four times as fast as usual reach their limit in about a week."""
+    print("| Rig | Limit reached, d | Forecasts | Median error | Largest error | Interval covers the truth |")
+    for rig in RIGS:
+        mbr, forecasts = Mbr(with_plant(rig, "fouling_factor = 4", folder)), []
+        while mbr["days_to_clean"] != 0:
+            mbr.run(3600)
+            if mbr["days_to_clean"]:
+                forecasts.append(
+                    [mbr.time_s / DAY_S, *(mbr[f"days_to_clean{x}"] for x in ("", "_low", "_high"))]
+                )
+        due_d = next(cycle["end_s"] for cycle in mbr.cycles() if cycle["tmp_end"] >= cycle["limit"]) / DAY_S
+        made_d, days, low, high = np.array([each for each in forecasts if each[0] < due_d - 1]).T
+        left = due_d - made_d
+        errors, covered = np.abs(days / left - 1), np.mean((low <= left) & (left <= high))
+        figures = f"{np.median(errors):.0%} | {errors.max():.0%} | {covered:.0%}"
+        print(f"| {rig} | {due_d:.1f} | {len(left)} | {figures} |")
+    return True
+
+
+if __name__ == "__main__":
+    parts = {"flux-step": flux_step, "backwash": backwash, "alarm": alarm, "forecast": forecast}
+    with tempfile.TemporaryDirectory() as scratch:
+        outcomes = [parts[name](Path(scratch)) for name in sys.argv[1:] or parts]
+    sys.exit(not all(outcomes))
