@@ -2,7 +2,9 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +12,16 @@ from labctl.analysis.falls import fit_log
 from labctl.analysis.fitting import Floats
 from labctl.analysis.our import Method, OurPoint, Rejection
 from labctl.base.errors import InputError
+from labctl.base.water import oxygen_saturation_mg_l
+from labctl.recording.reader import FIRST_MS, LAST_MS
 from labctl.results.source import Source, Trace
-from labctl.tables.choose import AERATION, DO
+from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 
 UNIT = "mg/L/h"
 NO_AERATION = "none"
 _AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
 _BRIEF_FIT_S = 120.0
+_WARMEST_C = 50.0
 
 
 @dataclass(frozen=True)
@@ -25,18 +30,88 @@ class Respirogram:
     probe_lag_s: float
     points: list[OurPoint]
     rejected: list[Rejection]
+    aerating: Floats | None = None
+    """1 or 0 at each reading of `do`, if the log says when the air was on."""
 
 
 def respirogram(
     source: Source,
     do: str | None = None,
     aeration: str | None = None,
-    method: Method = "auto",
+    method: Method | None = None,
     probe_lag_s: float | None = None,
     start_s: float = -math.inf,
     end_s: float = math.inf,
 ) -> Respirogram:
     """The OUR of each fall of DO between two times. What is not given is looked for in `source`."""
+    trace = _readings(source, do, start_s, end_s)
+    apparatus = trace.name.partition(".")[0]
+    air = _aeration(source, apparatus, aeration)
+    if air is None:
+        source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
+    recorded = _recorded_settings(source, apparatus, start_s, end_s)
+    if method is None:
+        method = recorded.get("method", "auto")
+        if method != "auto":
+            source.notes.append(f"The method is {method}, as recorded (--method changes that).")
+    if probe_lag_s is None:
+        probe_lag_s = float(recorded.get("probe_lag_s", 0)) if method == "auto" else 0.0
+        if probe_lag_s:
+            source.notes.append(
+                f"The probe lag is {probe_lag_s:g} s, as recorded (--probe-lag changes that)."
+            )
+    elif method != "auto":
+        source.notes.append(f"The {method} method makes no use of the probe lag.")
+    aerating = None if air is None else _aerating(source, air, trace.time_s)
+    points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
+    brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
+    if brief and method == "auto" and not probe_lag_s:
+        source.notes.append(
+            f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. "
+            "With a slow probe they read low, unless --probe-lag is given."
+        )
+    return Respirogram(trace, probe_lag_s, points, rejected, aerating)
+
+
+def aerated_respirogram(
+    source: Source,
+    kla_per_h: float,
+    saturation_mg_l: float | None = None,
+    do: str | None = None,
+    start_s: float = -math.inf,
+    end_s: float = math.inf,
+) -> Respirogram:
+    """The OUR of a vessel whose air stays on. Unless given, saturation follows from its temperature."""
+    from labctl.analysis.aeration import aerated_our  # scipy would slow the other kind down
+
+    trace = _readings(source, do, start_s, end_s)
+    if saturation_mg_l is None:
+        temperature = companion(source, TEMPERATURE, trace.name)
+        celsius = temperature.at(trace.time_s) if temperature else np.empty(0)
+        if not (celsius := celsius[(celsius >= 0) & (celsius <= _WARMEST_C)]).size:
+            raise InputError(
+                f"{source.path}: has no temperature, so --kla needs --saturation, such as '8.4 mg/L'."
+            )
+        saturation_mg_l = oxygen_saturation_mg_l(float(celsius.mean()))
+        source.notes.append(
+            f"Saturation is taken as {saturation_mg_l:.2f} mg/L, that of clean water at sea level and "
+            f"{celsius.mean():.1f} °C (--saturation changes that)."
+        )
+    points = aerated_our(trace.time_s, trace.values, kla_per_h, saturation_mg_l)
+    span_s = trace.time_s[[0, -1]].tolist() if len(trace.time_s) else [0.0, 0.0]
+    rejected = [] if points else [Rejection(span_s[0], span_s[1], "There are too few good DO readings.")]
+    return Respirogram(trace, 0.0, points, rejected)
+
+
+def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:
+    """The one such quantity that plainly belongs to the same vessel as the signal or column `beside`."""
+    found = source.candidates(wanted)
+    if "." in beside and source.recording:
+        found = [name for name in found if name.partition(".")[0] == beside.partition(".")[0]]
+    return source.trace(wanted, found[0]) if len(found) == 1 else None
+
+
+def _readings(source: Source, do: str | None, start_s: float, end_s: float) -> Trace:
     trace = source.trace(DO, do)
     within = (trace.time_s >= start_s) & (trace.time_s <= end_s)
     if len(within) and not within.any():
@@ -44,24 +119,7 @@ def respirogram(
             f"{source.path}: no DO reading lies between --from and --to. "
             f"The readings run from {trace.time_s[0]:.0f} s to {trace.time_s[-1]:.0f} s."
         )
-    time_s = trace.time_s[within]
-    apparatus = trace.name.partition(".")[0]
-    air = _aeration(source, apparatus, aeration)
-    if air is None:
-        source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
-    if probe_lag_s is None:
-        probe_lag_s = _recorded_lag_s(source, apparatus) if method == "auto" else 0.0
-    elif method != "auto":
-        source.notes.append(f"The {method} method makes no use of the probe lag.")
-    aerating = None if air is None else _aerating(source, air, time_s)
-    points, rejected = fit_log(time_s, trace.values[within], aerating, method, probe_lag_s)
-    brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
-    if brief and method == "auto" and not probe_lag_s:
-        source.notes.append(
-            f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. "
-            "With a slow probe they read low, unless --probe-lag is given."
-        )
-    return Respirogram(trace, probe_lag_s, points, rejected)
+    return replace(trace, time_s=trace.time_s[within], values=trace.values[within])
 
 
 def _aeration(source: Source, apparatus: str, choice: str | None) -> Trace | None:
@@ -96,11 +154,10 @@ def _aerating(source: Source, air: Trace, time_s: Floats) -> Floats:
     return Trace(air.name, "", air.time_s[known], values).at(time_s)
 
 
-def _recorded_lag_s(source: Source, apparatus: str) -> float:
-    """The probe lag with which the daemon last worked out this vessel's OUR."""
-    for event in reversed(source.events("our")):
-        if event.apparatus == apparatus and "probe_lag_s" in event.data:
-            lag_s = float(event.data["probe_lag_s"])
-            source.notes.append(f"The probe lag is {lag_s:g} s, as recorded (--probe-lag changes that).")
-            return lag_s
-    return 0.0
+def _recorded_settings(source: Source, apparatus: str, start_s: float, end_s: float) -> Mapping[str, Any]:
+    """The method and the probe lag with which the daemon last worked out this vessel's OUR in that time."""
+    if source.recording is None:
+        return {}
+    start_ms, end_ms = (round(min(max(1000 * time_s, FIRST_MS), LAST_MS)) for time_s in (start_s, end_s))
+    events = source.recording.events(start_ms, end_ms, ("our", "our_rejected"), newest_first=True)
+    return next((event.data for event in events if event.apparatus == apparatus), {})

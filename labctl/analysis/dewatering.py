@@ -1,0 +1,89 @@
+"""How well sludge filters on a Büchner funnel: specific resistance (SRF) and time to filter."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.fitting import Floats, Line, fit_line, robust_sd
+from labctl.analysis.intervals import NoFigureError, around, finite, scaled
+from labctl.base.water import viscosity_pa_s
+
+_FEWEST_POINTS = 4
+_MOST_POINTS = 200
+_HARMLESS_BEND = 0.02  # of the rise of t/V along the line
+
+
+@dataclass(frozen=True)
+class Funnel:
+    sample_ml: float = 100.0
+    diameter_mm: float = 90.0
+    vacuum_kpa: float = 49.0
+    temperature_c: float = 20.0
+
+
+@dataclass(frozen=True)
+class Filtration:
+    """t/V against V, and the line through its `straight` part."""
+
+    volume_ml: Floats
+    s_per_ml: Floats
+    straight: slice
+    line: Line
+
+
+def fit_filtration(time_s: ArrayLike, filtrate_ml: ArrayLike) -> Filtration:
+    """The longest straight part of t/V against V. Filtrate that is there at time 0 is not counted in t/V."""
+    t, volume = _rising(time_s, filtrate_ml)
+    ahead = float(volume[0]) if len(t) and t[0] == 0 else 0.0
+    flowed = (t > 0) & (volume > ahead)
+    every = -(-int(flowed.sum()) // _MOST_POINTS) or 1
+    t, volume = t[flowed][::every], volume[flowed][::every]
+    if len(t) < _FEWEST_POINTS:
+        raise NoFigureError(f"there are {len(t)} readings with filtrate, and a line needs {_FEWEST_POINTS}")
+    ratio = t / (volume - ahead)
+    between = ratio[:-2] + (ratio[2:] - ratio[:-2]) * (volume[1:-1] - volume[:-2]) / (
+        volume[2:] - volume[:-2]
+    )
+    noise = robust_sd(ratio[1:-1] - between) / math.sqrt(1.5)
+    for length in range(len(t), max(_FEWEST_POINTS, len(t) // 3) - 1, -1):
+        for first in range(len(t) - length + 1):
+            part = slice(first, first + length)
+            line = fit_line(volume[part], ratio[part])
+            allowed = max(3 * noise, _HARMLESS_BEND * line.slope * np.ptp(volume[part]))
+            if line.slope > 4 * line.stderr and np.abs(ratio[part] - line.at(volume[part])).max() <= allowed:
+                return Filtration(volume, ratio, part, line)
+    raise NoFigureError("t/V against V has no straight, rising part")
+
+
+def specific_resistance(filtration: Filtration, solids_g_l: float, funnel: Funnel) -> Estimate:
+    """SRF = 2 m A² Δp / (μ c) in m/kg. c is the sample's solids over the filtrate at the end of the line."""
+    line = filtration.line
+    area_m2 = math.pi * (funnel.diameter_mm / 2000) ** 2
+    cake_kg_m3 = solids_g_l * funnel.sample_ml / float(filtration.volume_ml[filtration.straight][-1])
+    slope_s_m6 = scaled(around(line.slope, line.stderr, line.n - 2), 1e12)
+    viscosity = viscosity_pa_s(funnel.temperature_c)
+    return scaled(slope_s_m6, 2 * area_m2**2 * 1000 * funnel.vacuum_kpa / (viscosity * cake_kg_m3))
+
+
+def time_to_filter_s(time_s: ArrayLike, filtrate_ml: ArrayLike, sample_ml: float) -> Estimate:
+    """The time until half of the sample has passed. Its bounds are the readings to either side."""
+    t, volume = _rising(time_s, filtrate_ml)
+    half = sample_ml / 2
+    if not len(t) or not volume[0] <= half <= volume[-1]:
+        raise NoFigureError(f"the readings do not span {half:g} mL, which is half of the sample")
+    # Under a cake, time goes with the square of the volume.
+    value = float(np.interp(half**2, volume**2, t))
+    low, high = float(t[volume <= half][-1]), float(t[volume >= half][0])
+    return Estimate(value) if low == high else Estimate(value, low, high)
+
+
+def _rising(time_s: ArrayLike, filtrate_ml: ArrayLike) -> tuple[Floats, Floats]:
+    """The readings in order of time, less those that bring no more filtrate."""
+    t, volume = finite(time_s, filtrate_ml)
+    order = np.argsort(t, kind="stable")
+    t, volume = t[order], volume[order]
+    more = np.diff(np.maximum.accumulate(volume), prepend=-np.inf) > 0
+    return t[more], volume[more]

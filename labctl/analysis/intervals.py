@@ -1,0 +1,113 @@
+"""95 % intervals: from a standard error, from a fitted curve, and from replicates."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+from scipy.special import chdtrc, stdtrit
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.fitting import Floats, variance_inflation
+
+_Z = 1.96
+
+
+class NoFigureError(ValueError):
+    """The data cannot support the figure that was asked for. The message says why."""
+
+
+def finite(*columns: ArrayLike) -> list[Floats]:
+    """The rows in which every column has a number."""
+    arrays = [np.asarray(column, dtype=float) for column in columns]
+    known = np.logical_and.reduce([np.isfinite(array) for array in arrays])
+    return [array[known] for array in arrays]
+
+
+def around(value: float, stderr: float, dof: float = math.inf) -> Estimate:
+    half = float(stderr * (_Z if math.isinf(dof) else stdtrit(max(dof, 1), 0.975)))
+    return Estimate(float(value), float(value - half), float(value + half))
+
+
+def stderr_of(estimate: Estimate) -> float:
+    """The standard error that gives an interval this wide, or 0 if there is none."""
+    if estimate.low is None or estimate.high is None:
+        return 0.0
+    return (estimate.high - estimate.low) / (2 * _Z)
+
+
+def mapped(estimate: Estimate, rising: Callable[[float], float]) -> Estimate:
+    """The value and its bounds, each put through a rising function."""
+    low, high = (None if bound is None else rising(bound) for bound in (estimate.low, estimate.high))
+    return replace(estimate, value=rising(estimate.value), low=low, high=high)
+
+
+def scaled(estimate: Estimate, factor: float) -> Estimate:
+    return mapped(estimate, lambda x: x * factor)
+
+
+def combined(formula: Callable[..., float], *terms: Estimate) -> Estimate:
+    """`formula` of independent estimates, with their errors carried through it."""
+    values = [term.value for term in terms]
+    value = formula(*values)
+    if all(term.low is None for term in terms):
+        return Estimate(value)
+    shifts = []
+    for i, term in enumerate(terms):
+        nudged = formula(*values[:i], values[i] + 1e-3 * stderr_of(term), *values[i + 1 :])
+        shifts.append(1e3 * (nudged - value))
+    return around(value, math.hypot(*shifts))
+
+
+def pool(replicates: Sequence[Estimate]) -> Estimate:
+    """Their mean. Its interval comes from their own, unless they scatter by more than those allow."""
+    n = len(replicates)
+    if n == 1:
+        return replicates[0]
+    values = np.array([each.value for each in replicates])
+    own = math.sqrt(sum(stderr_of(each) ** 2 for each in replicates) / n)
+    mean, scatter = float(values.mean()), float(values.std(ddof=1))
+    if not own or chdtrc(n - 1, (n - 1) * (scatter / own) ** 2) < 0.05:
+        return around(mean, scatter / math.sqrt(n), n - 1)
+    return around(mean, own / math.sqrt(n))
+
+
+@dataclass(frozen=True)
+class CurveFit:
+    parameters: Floats
+    covariance: Floats
+    residuals: Floats
+
+    def stderr(self, figure: Callable[[Floats], float]) -> float:
+        """The standard error of any figure that follows from the parameters."""
+        steps = 1e-6 * np.maximum(np.abs(self.parameters), 1e-3)
+        nudged = np.array([figure(self.parameters + step) for step in np.diag(steps)])
+        gradient = (nudged - figure(self.parameters)) / steps
+        return math.sqrt(max(float(gradient @ self.covariance @ gradient), 0))
+
+    def estimate(self, figure: Callable[[Floats], float]) -> Estimate:
+        dof = len(self.residuals) - len(self.parameters)
+        return around(figure(self.parameters), self.stderr(figure), dof)
+
+
+def fit_curve(
+    misfit: Callable[[Floats], Floats],
+    start: Sequence[float],
+    lowest: Sequence[float],
+    highest: Sequence[float],
+    *,
+    in_time: bool = True,
+) -> CurveFit:
+    """Least squares within bounds. Residuals `in_time` that resemble their neighbours count for fewer."""
+    found = least_squares(misfit, np.clip(start, lowest, highest), bounds=(lowest, highest), x_scale="jac")
+    residuals, jacobian = found.fun, found.jac
+    variance = residuals @ residuals / max(len(residuals) - len(start), 1)
+    if in_time:
+        variance *= variance_inflation(residuals)
+    # Scaled, and with a trace of ridge, so that a parameter which the data leave open gets a huge variance.
+    norms = np.linalg.norm(jacobian, axis=0) + 1e-30
+    unit = jacobian / norms
+    inverse = np.linalg.inv(unit.T @ unit + 1e-13 * np.eye(len(start))) / np.outer(norms, norms)
+    return CurveFit(found.x, variance * inverse, residuals)

@@ -1,0 +1,133 @@
+"""The oxygen that a vessel has taken up since some moment: from a balance over its DO, or from OUR points."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+from scipy.signal import lfilter
+from scipy.sparse import identity
+from scipy.sparse.linalg import splu
+
+from labctl.analysis.fitting import Floats, median
+from labctl.analysis.intervals import NoFigureError, finite, fit_curve
+from labctl.analysis.our_point import S_PER_H
+from labctl.analysis.our_readings import rounding_sd, scatter_sd, usable, without_spikes
+
+LEAD_S = 600.0
+"""How long before a dose, and after its pulse, a balance makes use of readings."""
+
+_SLOWEST_SAMPLING_S = 15.0
+_LONGEST_GAP_S = 60.0
+_FEWEST_SWITCHES = 6
+_KNOTS_APART_S = 120.0
+_JUMP_S = 90.0  # until the probe has followed the jump in OUR at a dose
+_SLOWEST_LAG_S = 180.0
+_WORST_TRANSFER_ERROR = 0.05
+_POINT_STEP_S = 5.0
+_BENT_FALL_ERROR = 0.02  # the slope of a line through a bending fall is not quite its mean slope
+
+
+@dataclass(frozen=True)
+class Uptake:
+    time_s: Floats
+    """Evenly spaced."""
+    mg_l: Floats
+    """Counted from an arbitrary zero."""
+    stderr: float
+    """Of the uptake between the dose and the end of its pulse."""
+
+
+def even_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats]:
+    """DO without its spikes, at even steps of 1 s or more."""
+    t, do = np.asarray(time_s, dtype=float), np.asarray(do_mg_l, dtype=float)
+    good = usable(t, do)
+    t, do = t[good], do[good]
+    if len(t) < 20 or t[-1] - t[0] < 20:
+        raise NoFigureError("there are too few DO readings")
+    t, do = without_spikes(t, do, max(scatter_sd(do), rounding_sd(do)))
+    steps = np.diff(t)
+    step = max(median(steps[steps > 0]), 1.0)
+    if steps.max() > max(_LONGEST_GAP_S, 5 * step):
+        raise NoFigureError(f"DO is missing for {steps.max():.0f} s from {t[steps.argmax()]:.0f} s on")
+    even = np.arange(t[0], t[-1] + step / 1000, step)
+    return even, np.interp(even, t, do)
+
+
+def uptake_by_balance(
+    time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike, dose_s: float, end_s: float
+) -> Uptake:
+    """What the air brought in, less the rise of DO, in a vessel whose air is switched on and off.
+
+    Uptake runs smoothly through each switching, so the kink in DO there is due to the air alone. kLa, the
+    saturation, and the lags of the probe and the bubbles are those that leave no kinks.
+    """
+    times, readings, states = finite(time_s, do_mg_l, aerating)
+    near = (times >= dose_s - LEAD_S) & (times <= end_s + LEAD_S)
+    t, do = even_readings(times[near], readings[near])
+    step = float(t[1] - t[0])
+    air = states[np.searchsorted(times, t + step / 1000, side="right") - 1]
+    fitted = t >= dose_s + _JUMP_S
+    if step > _SLOWEST_SAMPLING_S or np.count_nonzero(np.diff(air[fitted])) < _FEWEST_SWITCHES:
+        raise NoFigureError("there are too few readings or teeth for an oxygen balance")
+    if t[0] > dose_s - _JUMP_S or t[-1] < end_s:
+        raise NoFigureError("the DO readings do not span the pulse")
+    middle, rate = (do[1:] + do[:-1]) / 2, np.diff(do) / step
+
+    def brought(parameters: Floats) -> Floats:
+        kla_per_h, saturation, probe_s, bubbles_s = parameters
+        deficit = saturation - middle - probe_s * rate
+        flow = kla_per_h / S_PER_H * _lagged(air[:-1], bubbles_s / step) * deficit
+        return np.append(0, np.cumsum(_lagged(flow, probe_s / step)) * step)
+
+    pieces = max(round((t[-1] - t[fitted][0]) / max(_KNOTS_APART_S, 12 * step)), 1)
+    knots = np.pad(np.linspace(t[fitted][0], t[-1], pieces + 1), 3, mode="edge")
+    basis = BSpline.design_matrix(t[fitted], knots, 3)
+    smoother = splu((basis.T @ basis + 1e-12 * identity(basis.shape[1])).tocsc())
+
+    def kinks(parameters: Floats) -> Floats:
+        taken = (brought(parameters) - do)[fitted]
+        return np.asarray(taken - basis @ smoother.solve(basis.T @ taken))
+
+    fit = fit_curve(kinks, (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2))
+
+    def in_pulse(parameters: Floats) -> float:
+        return float(np.diff(np.interp((dose_s, end_s), t, brought(parameters)))[0])
+
+    stderr = fit.stderr(in_pulse)
+    if stderr > _WORST_TRANSFER_ERROR * in_pulse(fit.parameters):
+        raise NoFigureError("DO does not follow the air closely enough for an oxygen balance")
+    return Uptake(t, brought(fit.parameters) - do, stderr)
+
+
+def _lagged(values: Floats, steps: float) -> Floats:
+    """The mean, over each step, of a first-order lag that follows `values`. Its delay is exactly `steps`."""
+    kept = math.exp(-1 / steps)
+    at_start = lfilter([0, 1 - kept], [1, -kept], values - values[0]) + values[0]
+    return np.asarray(values + (at_start - values) * steps * (1 - kept))
+
+
+def uptake_by_points(
+    start_s: ArrayLike, end_s: ArrayLike, our: ArrayLike, dose_s: float, until_s: float
+) -> Uptake:
+    """The uptake from a dose on, given the mean OUR from each `start_s` to its `end_s`.
+
+    Between two points OUR is interpolated. Since it could as well have jumped at any moment there, each
+    gap adds to the error.
+    """
+    starts, ends, rates = finite(start_s, end_s, our)
+    later = (starts + ends > 2 * dose_s) & (rates > 0)
+    starts, ends, rates = starts[later], ends[later], rates[later]
+    if np.count_nonzero(starts < until_s) < 3:
+        raise NoFigureError("fewer than 3 OUR points lie in the pulse")
+    t = np.arange(dose_s, until_s + _POINT_STEP_S, _POINT_STEP_S)
+    middles = t[:-1] + _POINT_STEP_S / 2
+    rate = np.exp(np.interp(middles, (starts + ends) / 2, np.log(rates)))
+    latest = np.maximum(np.searchsorted(starts, middles) - 1, 0)
+    rate = np.where(middles <= ends[latest], rates[latest], rate)
+    taken = np.append(0, np.cumsum(rate)) * _POINT_STEP_S / S_PER_H
+    jumps = (np.diff(rates) * (starts[1:] - ends[:-1]))[ends[:-1] < until_s]
+    unseen = rates[0] * max(starts[0] - dose_s, 0)
+    gaps = math.hypot(*jumps, unseen) / math.sqrt(12) / S_PER_H
+    return Uptake(t, taken, math.hypot(gaps, _BENT_FALL_ERROR * taken[-1]))

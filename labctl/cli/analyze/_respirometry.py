@@ -1,0 +1,179 @@
+"""The arguments and options that the respirometric analyses have in common.
+
+@app.command()
+@table_options
+@respirometry_options
+def decay(*, test: Test, table: TableOptions) -> None: ...
+"""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from labctl.base.errors import InputError
+from labctl.cli._table import TableOptions, print_notes
+from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, period_s, quantity, show
+
+if TYPE_CHECKING:
+    from labctl.results.reduced import Reduced
+    from labctl.results.result import Result
+    from labctl.results.runs import Dose, Run
+    from labctl.results.source import Source
+
+_LONGEST_LAG_S = 600
+_MOST_MG_L = 1e6
+
+
+def option(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help)
+
+
+Do = Annotated[str | None, option("--do", "COLUMN", "The DO column, or a signal such as resp1.do.")]
+Aeration = Annotated[
+    str | None,
+    option("--aeration", "COLUMN", "The air's switch or flow. 'none' finds the falls by their shape."),
+]
+ProbeLag = Annotated[
+    str | None, option("--probe-lag", "TIME", "The probe's time constant, such as 30s: its t90 / 2.3.")
+]
+Kla = Annotated[str | None, option("--kla", "RATE", "kLa, such as 15/h, if the air was on throughout.")]
+Vss = Annotated[str | None, option("--vss", "SOLIDS", "VSS, such as 2.1g/L, for the specific figures.")]
+
+Timed = tuple[str, str, Sequence[str] | None]
+"""An option that gives doses, their substance, and its values, each TIME or TIME=AMOUNT."""
+
+
+def probe_lag_s(text: str | None) -> float | None:
+    return optional(text, "--probe-lag", "s", 0, _LONGEST_LAG_S)
+
+
+def kla_per_h(text: str | None) -> float | None:
+    return optional(text, "--kla", "1/h", 0.01, 1000)
+
+
+def vss_g_l(text: str | None) -> float | None:
+    return optional(text, "--vss", "g/L", 0.001, 100)
+
+
+def optional(text: str | None, name: str, unit: str, least: float, most: float) -> float | None:
+    return None if text is None else quantity(text, name, unit, least, most)
+
+
+def distinct(paths: Sequence[Path]) -> Sequence[Path]:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a file is given twice, and would count as its own replicate")
+    return paths
+
+
+@dataclass(frozen=True)
+class Test:
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="SOURCE...", help="Recordings, or tables from another logger. They are pooled."
+        ),
+    ]
+    apparatus: Apparatus = None
+    start: From = None
+    end: To = None
+    do: Do = None
+    aeration: Aeration = None
+    probe_lag: ProbeLag = None
+    temperature: Annotated[
+        str | None, option("--temperature", "VALUE", "The temperature in °C, or the name of its column.")
+    ] = None
+    vss: Vss = None
+    as_json: Json = False
+    plot: PlotFile = None
+
+    @property
+    def temperature_c(self) -> float | None:
+        """None also if a column is named."""
+        if self.temperature is None or not re.match(r"\s*[-+.\d]", self.temperature):
+            return None
+        return quantity(self.temperature, "--temperature", "°C", 0, 60)
+
+    def reduced(self, analysis: str, table: TableOptions) -> list["Reduced"]:
+        """The sources, if they are tables of results."""
+        from labctl.results.reduced import read_reduced
+
+        read = [read_reduced(path, analysis, table, self._prefix(path)) for path in distinct(self.sources)]
+        tables = [each for each in read if each]
+        if tables and len(tables) < len(read):
+            raise InputError(
+                f"{tables[0].table.path}: holds results, which cannot be pooled with raw readings."
+            )
+        for each in tables:
+            print_notes(each.table.notes)
+        return tables
+
+    def runs(self, analysis: str, table: TableOptions, *timed: Timed) -> list["Run"]:
+        from labctl.results.runs import Given, find_runs
+        from labctl.results.source import open_source
+
+        temperature = self.temperature if self.temperature_c is None else self.temperature_c
+        given = Given(
+            self.apparatus,
+            self.do,
+            self.aeration,
+            probe_lag_s(self.probe_lag),
+            temperature,
+            vss_g_l(self.vss),
+        )
+        runs = []
+        for path in distinct(self.sources):
+            with open_source(path, table) as source:
+                doses = [dose for each in timed for dose in _doses(source, *each)]
+                own = find_runs(
+                    source, analysis, replace(given, doses=doses), *period_s(source, self.start, self.end)
+                )
+            print_notes(dict.fromkeys(source.notes))
+            runs += [replace(run, name=f"{self._prefix(path)}{run.name}".strip()) for run in own]
+        return runs
+
+    def show(self, result: "Result") -> None:
+        show(result, self.as_json, self.plot)
+
+    def _prefix(self, path: Path) -> str:
+        return f"{path} " if len(self.sources) > 1 else ""
+
+
+def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | None) -> list["Dose"]:
+    from labctl.exchange.period import parse_moment
+    from labctl.results.runs import Dose
+
+    doses = []
+    for text in texts or ():
+        time, _, amount = text.partition("=")
+        time_s = (
+            parse_moment(source.recording, time, name) / 1000
+            if source.recording
+            else quantity(time, name, "s")
+        )
+        if substance == "inhibitor" and not amount:
+            raise InputError(f"{name} takes a time and the inhibitor's concentration, such as 5h=200mg/L")
+        doses.append(Dose(time_s, substance, optional(amount or None, name, "mg/L", 1e-6, _MOST_MG_L)))
+    if len({dose.time_s for dose in doses}) < len(doses):
+        raise InputError(f"{name} is given twice for one time")
+    return doses
+
+
+def respirometry_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` the fields of `Test` as options. It receives them as its parameter `test`."""
+    shared = inspect.signature(Test).parameters
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        test = Test(**{name: arguments.pop(name) for name in shared})
+        command(**arguments, test=test)
+
+    own = (each for name, each in inspect.signature(command).parameters.items() if name != "test")
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run

@@ -1,0 +1,176 @@
+"""`labctl analyze yield`, and the other respirometric tests."""
+
+from typing import Annotated
+
+import typer
+
+from labctl.cli._table import TableOptions, table_options
+from labctl.cli.analyze._respirometry import (
+    Kla,
+    Test,
+    kla_per_h,
+    option,
+    optional,
+    respirometry_options,
+    vss_g_l,
+)
+
+app = typer.Typer()
+
+Times = list[str] | None
+Doses = Annotated[
+    Times,
+    option(
+        "--dose",
+        "TIME[=AMOUNT]",
+        "A dose that the source does not record, such as 24h=40mg/L. May be repeated.",
+    ),
+]
+
+
+def _yield(text: str | None) -> float | None:
+    return optional(text, "--yield", "", 0.01, 0.99)
+
+
+@app.command("yield")
+@table_options
+@respirometry_options
+def yield_(
+    dose: Doses = None,
+    cod: Annotated[
+        str | None, option("--cod", "AMOUNT", "The COD in the vessel of each dose that has no amount.")
+    ] = None,
+    kla: Kla = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """Y_H, K_S and ΔO₂, from doses of acetate."""
+    from labctl.results.pulses import analyze_yield
+    from labctl.results.reduced import reduced_yield
+
+    known = optional(cod, "--cod", "mg/L", 0.01, 1e5), kla_per_h(kla)
+    if tables := test.reduced("yield", table):
+        test.show(reduced_yield(tables, test.temperature_c))
+    else:
+        test.show(analyze_yield(test.runs("yield", table, ("--dose", "acetate", dose)), *known))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def decay(
+    dose: Doses = None,
+    y_h: Annotated[str | None, option("--yield", "Y_H", "Y_H for the ASM1 form.  [default: 0.67]")] = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """b_H and its ASM1 form, from days of endogenous respiration."""
+    from labctl.results.rates import ASM1_YIELD, analyze_decay
+    from labctl.results.reduced import reduced_decay
+
+    known = _yield(y_h) or ASM1_YIELD
+    if tables := test.reduced("decay", table):
+        test.show(reduced_decay(tables, test.temperature_c, known))
+    else:
+        test.show(analyze_decay(test.runs("decay", table, ("--dose", "acetate", dose)), known))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def growth(
+    dose: Doses = None,
+    b_h: Annotated[
+        str | None, option("--decay", "RATE", "b_H at the test's temperature, such as 0.25/d.")
+    ] = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """μ_max and the lag phase, from a large dose of acetate."""
+    from labctl.results.rates import analyze_growth
+
+    known = optional(b_h, "--decay", "1/d", 0, 10)
+    test.show(analyze_growth(test.runs("growth", table, ("--dose", "acetate", dose)), known))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def inhibition(
+    dose: Doses = None,
+    inhibitor: Annotated[
+        Times,
+        option(
+            "--inhibitor",
+            "TIME=AMOUNT",
+            "Likewise for the inhibitor: a test with a --dose, and a blank alone.",
+        ),
+    ] = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """Inhibition on ΔO₂ and on peak OUR, and EC50."""
+    from labctl.results.inhibition import analyze_inhibition
+    from labctl.results.reduced import reduced_inhibition
+
+    if tables := test.reduced("inhibition", table):
+        test.show(reduced_inhibition(tables, vss_g_l(test.vss)))
+    else:
+        timed = ("--dose", "acetate", dose), ("--inhibitor", "inhibitor", inhibitor)
+        test.show(analyze_inhibition(test.runs("inhibition", table, *timed)))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def rbcod(
+    dose: Doses = None,
+    y_h: Annotated[
+        str | None, option("--yield", "Y_H", "Y_H of the sludge at the test's temperature.")
+    ] = None,
+    dilution: Annotated[
+        str | None, option("--dilution", "FACTOR", "The total volume over the sample's.")
+    ] = None,
+    kla: Kla = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """The readily biodegradable COD of a wastewater."""
+    from labctl.results.pulses import analyze_rbcod
+
+    known = _yield(y_h), optional(dilution, "--dilution", "", 1, 1e6), kla_per_h(kla)
+    test.show(analyze_rbcod(test.runs("rbcod", table, ("--dose", "wastewater", dose)), *known))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def nitrification(
+    dose: Doses = None,
+    atu: Annotated[
+        Times, option("--atu", "TIME", "When ATU went in, if the source does not record it.")
+    ] = None,
+    *,
+    test: Test,
+    table: TableOptions,
+) -> None:
+    """The nitrification rate, from a dose of ammonium and then ATU."""
+    from labctl.results.rates import analyze_nitrification
+
+    timed = ("--dose", "ammonium", dose), ("--atu", "atu", atu)
+    test.show(analyze_nitrification(test.runs("nitrification", table, *timed)))
+
+
+@app.command()
+@table_options
+@respirometry_options
+def kla(*, test: Test, table: TableOptions) -> None:
+    """The oxygen transfer coefficient, from a rise of DO with the air on."""
+    from labctl.results.rates import analyze_kla
+
+    test.show(analyze_kla(test.runs("kla", table)))

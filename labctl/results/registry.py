@@ -1,0 +1,34 @@
+"""Every analysis that a recipe can name."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from labctl.results.inhibition import analyze_inhibition
+from labctl.results.membrane_flux_step import flux_step
+from labctl.results.membrane_fouling import fouling
+from labctl.results.pulses import analyze_rbcod, analyze_yield
+from labctl.results.rates import analyze_decay, analyze_growth, analyze_kla, analyze_nitrification
+from labctl.results.result import Result
+from labctl.results.runs import Given, Run, find_runs
+from labctl.results.source import Source
+
+Analysis = Callable[[Source, str | None, float, float], Result]
+"""Takes a source, an apparatus or None for all, and the seconds at which to start and end."""
+
+
+def _of_runs(name: str, analyze: Callable[[Sequence[Run]], Result]) -> Analysis:
+    return lambda source, apparatus, start_s, end_s: analyze(
+        find_runs(source, name, Given(apparatus), start_s, end_s)
+    )
+
+
+ANALYSES: Mapping[str, Analysis] = {
+    "yield": _of_runs("yield", analyze_yield),
+    "decay": _of_runs("decay", analyze_decay),
+    "growth": _of_runs("growth", analyze_growth),
+    "inhibition": _of_runs("inhibition", analyze_inhibition),
+    "rbcod": _of_runs("rbcod", analyze_rbcod),
+    "nitrification": _of_runs("nitrification", analyze_nitrification),
+    "kla": _of_runs("kla", analyze_kla),
+    "flux-step": flux_step,
+    "fouling": fouling,
+}
