@@ -35,7 +35,10 @@ class Book:
 
     def plan(self, run: Run) -> Plan:
         """Raises `InputError` if the rig was edited during the run, and no longer fits it."""
-        return self._plan(run.name, run.text, tuple(run.parameters.items()))
+        plan = self._plan(run.name, run.text, tuple(run.parameters.items()))
+        if run.index >= len(plan.steps):
+            raise InputError("the recipe has fewer steps on this kind of apparatus")
+        return plan
 
     def _make_plan(self, name: str, text: str, parameters: tuple[tuple[str, str], ...]) -> Plan:
         return make_plan(name, parse_recipe(name, text), dict(parameters), self._kind, self._scope)

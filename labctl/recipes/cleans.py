@@ -153,7 +153,7 @@ class Permeability(Step):
         super().skip(desk)
 
     def left_s(self, desk: Desk) -> float:
-        return desk.progress.began_s + self.over - desk.io.now
+        return self.over - desk.spent_s
 
     def _report(self, desk: Desk) -> None:
         run, points = desk.run, desk.progress.points

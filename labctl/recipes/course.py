@@ -6,10 +6,12 @@ from typing import Any
 from labctl.base.errors import InputError, RefusedError
 from labctl.recipes.book import Book
 from labctl.recipes.cleans import end_soak
-from labctl.recipes.desk import Desk
+from labctl.recipes.desk import Desk, short_names
 from labctl.recipes.plan import Plan, parse_recipe
 from labctl.recipes.state import Changes, Progress, Prompt
-from labctl.recipes.steps import DONE, Step, short_names
+from labctl.recipes.steps import DONE, Step
+
+_SETTLE_S = 30.0  # for devices to connect: until then their outputs refuse, and their readings are missing
 
 
 def announce(desk: Desk, state: str, detail: str = "") -> None:
@@ -35,7 +37,9 @@ def present_step(desk: Desk, book: Book) -> Step | None:
 
 
 def go_on(desk: Desk, book: Book) -> None:
-    run = desk.run
+    if (run := desk.state.run) is None:
+        _stand_by(desk)
+        return
     if run.aborted:
         end(desk, book, "aborted", f" {run.aborted}")
         return
@@ -60,13 +64,14 @@ def _advance(desk: Desk, plan: Plan) -> bool:
         run.started_s = now
         announce(desk, "started")
     step.catch_up(desk)
-    if desk.state.restarted and run.progress.stage not in ("new", DONE):
-        step.restarted(desk)
-    if desk.state.changes.blocks and (started := desk.started_by_others()):
-        raise RefusedError(f"the recipe had stopped {short_names(started)}, and someone started it again")
-    if run.paused_s is not None:
-        return False
+    if desk.state.restarted:
+        run.settled_s = now + _SETTLE_S
+        if run.progress.stage not in ("new", DONE):
+            step.restarted(desk)
+    if desk.state.changes.blocks:
+        desk.keep_stopped()
     values: Any = ChainMap(desk.io.values, plan.constants) if plan.constants else desk.io.values  # type: ignore[arg-type]
+    # These guard the plant, so a pause does not put them off.
     for each in plan.exits:
         if each.first <= run.index < each.end and each.when.holds(values):
             desk.warn(f"{run.name} leaves out the rest of its rounds, since {each.when.text}")
@@ -75,6 +80,8 @@ def _advance(desk: Desk, plan: Plan) -> bool:
                 raise RefusedError("a chemical is on the membrane")
             desk.state.prompt = None
             return _move_to(desk, plan, each.end)
+    if run.paused_s is not None or now < run.settled_s:
+        return False
     if run.progress.stage == "new":
         run.progress = Progress(now, "begun", now)
         announce(desk, "step", f" {run.index + 1} of {len(plan.steps)}: {step.describe()}")
@@ -102,35 +109,33 @@ def end(desk: Desk, book: Book, outcome: str, detail: str = "", *, restart: bool
         run.started_s = desk.io.now
     announce(desk, outcome, detail)
     state.run, state.failed = None, outcome == "failed"
-    if restart and state.changes.guard:
-        blocks = short_names(list(state.changes.blocks))
-        desk.ask(Prompt(f"{run.name} has ended. Stopped until you confirm: {blocks}. {state.changes.guard}"))
-    elif restart:
-        end_soak(desk, desk.io.now)
-        if state.failed:
-            desk.ask(Prompt(f"{run.name} failed{detail}. Confirm that you have seen this.", waits=False))
+    if state.changes.guard:
+        text = f"{run.name} has ended. Stopped until you confirm: {short_names(state.changes.blocks)}."
+        desk.ask(Prompt(f"{text} {state.changes.guard}"))
+        return
+    end_soak(desk, desk.io.now)
+    if state.failed:
+        desk.ask(Prompt(f"{run.name} failed{detail}. Confirm that you have seen this.", waits=False))
 
 
 def halt(desk: Desk, book: Book) -> None:
-    """The runner was stopped. From here on only an operator's `start` sets anything going."""
+    """One scan while the runner is stopped. Only an operator's `start` sets anything going again."""
     state = desk.state
     if state.run:
         end(desk, book, "aborted", " by a stop", restart=False)
-    if state.changes.blocks:
-        blocks = short_names(list(state.changes.blocks))
-        desk.warn(f"these stay stopped until you start them: {blocks}. {state.changes.guard or ''}".rstrip())
-        state.changes, state.prompt = Changes(), None
-    end_soak(desk, desk.io.now)
+    elif state.changes.guard:
+        _stand_by(desk)
+    if state.changes.blocks and not state.changes.guard:
+        desk.warn(f"stopped until you start them: {short_names(state.changes.blocks)}")
+        state.changes = Changes()
 
 
-def stand_by(desk: Desk) -> None:
-    """One scan with no recipe, while the last one's guard may still keep blocks stopped."""
+def _stand_by(desk: Desk) -> None:
+    """One scan after a recipe has ended under its guard."""
     state = desk.state
-    if not state.changes.blocks:
-        return
-    if state.changes.guard is None or len(desk.started_by_others()) == len(state.changes.blocks):
-        state.prompt = None
-        end_soak(desk, desk.io.now)
+    if state.changes.guard is None:
         desk.put_back(restart=True)
-    elif state.restarted and state.prompt:
+        return
+    desk.keep_stopped()
+    if state.restarted and state.prompt:
         desk.ask(state.prompt)

@@ -1,6 +1,6 @@
 """How a recipe acts on its apparatus: by the operator's own commands, noting what it must put back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,10 @@ from labctl.control.program import running_signal
 from labctl.recipes.state import Changes, Progress, Prompt, RecipesState, Run
 
 _BY = "recipe"
+
+
+def short_names(blocks: Iterable[str]) -> str:
+    return ", ".join(name.partition(".")[2] for name in blocks)
 
 
 @dataclass(slots=True)
@@ -28,6 +32,12 @@ class Desk:
     @property
     def progress(self) -> Progress:
         return self.run.progress
+
+    @property
+    def spent_s(self) -> float:
+        """In the present step, without its pauses."""
+        run = self.run
+        return (self.io.now if run.paused_s is None else run.paused_s) - run.progress.began_s
 
     def event(self, kind: str, message: str, data: Mapping[str, Any], time_s: float | None = None) -> None:
         moment_s = self.io.now if time_s is None else round(time_s, 3)
@@ -67,14 +77,21 @@ class Desk:
             if self.state.changes.blocks.pop(block, None) is None:
                 self.state.changes.blocks[block] = not on
 
-    def started_by_others(self) -> list[str]:
-        """The blocks that the recipe stopped, and that run all the same."""
-        values = self.io.values
-        return [
+    def keep_stopped(self) -> None:
+        """Under a guard, undo anyone's `start` of a block that the recipe stopped. Otherwise give way."""
+        changes, values = self.state.changes, self.io.values
+        started = [
             name
             for name, ran in self.state.changes.blocks.items()
             if ran and values.get(running_signal(name))
         ]
+        if not started:
+            return
+        if changes.guard is None:
+            raise RefusedError(f"the recipe had stopped {short_names(started)}, and someone started it again")
+        for block in started:
+            self._command_block(block, on=False)
+        self.warn(f"stopped again, until the recipe is over and confirmed: {short_names(started)}")
 
     def put_back(self, *, restart: bool) -> None:
         """Undo all changes. Without `restart`, the blocks that the recipe stopped stay stopped, and noted."""
@@ -83,7 +100,7 @@ class Desk:
         for output in changes.overrides:
             if output in self.io.values:
                 self.send(output, "auto")
-        left = {name: ran for name, ran in changes.blocks.items() if ran and not restart}
+        left: dict[str, bool] = {name: ran for name, ran in changes.blocks.items() if ran and not restart}
         for name, ran in changes.blocks.items():
             if name not in left:
                 try:

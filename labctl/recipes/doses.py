@@ -29,7 +29,7 @@ _LONGEST_AERATION_S = 600.0
 
 
 class Dose(Step):
-    """Its stages are: ready (by hand only), aerate, aerating, and then add and added, or pumped and pumping."""
+    """By hand: ready, aerate, aerating, add, added. By pump: aerate, aerating, pumped, pumping."""
 
     dose: Annotated[
         dict[Substance, Annotated[float, in_unit("mg/L"), Field(ge=0, le=1e6)]], Field(min_length=1)

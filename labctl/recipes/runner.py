@@ -1,6 +1,6 @@
 """The block that runs the recipes of an apparatus, one at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
@@ -65,26 +65,21 @@ class Recipes(Block[RecipesState]):
             )
             for substance, pump in self.pumps.items()
         }
-        # A copy: what is declared further down has no value yet when this block runs.
-        seen = StepScope(**vars(scope) | {"signals": dict(scope.signals), "pumps": pumps})
+        seen = StepScope(**vars(scope), pumps=pumps)
+        # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
+        seen.signals = dict(scope.signals)
         self._book = Book(seen, self.kind, self.omit, self.defaults)
         self._running = running_signal(scope.full_name(scope.block))
         return self
 
     def step(self, state: RecipesState, io: Io) -> None:
-        if state.run or state.prompt or state.changes.blocks:
-            desk = self._desk(state, io)
-            if state.soak:
-                follow_soak(desk, state.soak)
-            if state.run:
-                course.go_on(desk, self._book)
-            else:
-                course.stand_by(desk)
+        if state.run or state.changes.blocks:
+            self._work(self._desk(state, io), course.go_on)
         self._show(state, io)
 
     def rest(self, state: RecipesState, io: Io) -> None:
         if state.run or state.changes.blocks:
-            course.halt(self._desk(state, io), self._book)
+            self._work(self._desk(state, io), course.halt)
         self._show(state, io)
 
     def interrupted(self, state: RecipesState) -> None:
@@ -113,6 +108,16 @@ class Recipes(Block[RecipesState]):
             "prompt": {"text": prompt.text, "choices": list(prompt.choices)} if prompt else None,
             "recipes": self._book.listing,
         }
+
+    def _work(self, desk: Desk, scan_once: Callable[[Desk, Book], None]) -> None:
+        try:
+            if desk.state.soak:
+                follow_soak(desk, desk.state.soak)
+            scan_once(desk, self._book)
+        except Exception:
+            # The scan discards the state of a block that fails, and with it the list of what to put back.
+            desk.put_back(restart=False)
+            raise
 
     def _desk(self, state: RecipesState, io: Io) -> Desk:
         return Desk(self.recipe_state.partition(".")[0], state, io)

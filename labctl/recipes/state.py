@@ -37,6 +37,8 @@ class Run:
     index: int = 0
     progress: Progress = field(default_factory=Progress)
     paused_s: float | None = None
+    settled_s: float = 0.0
+    """After a restart, no step is begun or judged before this time."""
     aborted: str | None = None
     """The reason, from the command until the scan that carries it out."""
     marks_s: dict[str, float] = field(default_factory=dict)

@@ -13,7 +13,7 @@ from labctl.base.signals import Role, Signal, Value
 from labctl.control.commands import LONGEST_MANUAL_S
 from labctl.control.program import running_signal
 from labctl.control.scope import Scope, parse_value, resolved
-from labctl.recipes.desk import Desk
+from labctl.recipes.desk import Desk, short_names
 from labctl.recipes.state import Prompt
 
 DONE = "done"
@@ -125,7 +125,8 @@ class Set(Step):
 
 def _block(scope: Scope, name: object, _: object) -> str:
     prefix, suffix = f"{scope.apparatus}.", running_signal("")
-    running = (each for each in scope.signals if each.startswith(prefix) and each.endswith(suffix))
+    derived = (signal.name for signal in scope.signals.values() if signal.role == Role.DERIVED)
+    running = (each for each in derived if each.startswith(prefix) and each.endswith(suffix))
     known = [each.removeprefix(prefix).removesuffix(suffix) for each in running]
     if name not in known:
         raise InputError(
@@ -135,10 +136,6 @@ def _block(scope: Scope, name: object, _: object) -> str:
 
 
 _Blocks = Annotated[tuple[Annotated[str, resolved(_block)], ...], Field(min_length=1)]
-
-
-def short_names(blocks: tuple[str, ...] | list[str]) -> str:
-    return ", ".join(name.partition(".")[2] for name in blocks)
 
 
 class Stop(Step):

@@ -43,7 +43,7 @@ class Wait(Step):
         run = desk.run
         if self.since in run.marks_s:
             return run.marks_s[self.since] + self.wait - desk.io.now
-        return run.progress.began_s + self.wait - (desk.io.now if run.paused_s is None else run.paused_s)
+        return self.wait - desk.spent_s
 
 
 class _Limited(Step):
@@ -66,7 +66,7 @@ class _Limited(Step):
     def is_met(self, desk: Desk, values: Mapping[str, Any]) -> bool: ...
 
     def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        spent_s = desk.io.now - desk.progress.began_s
+        spent_s = desk.spent_s
         if self.is_met(desk, values) and spent_s >= self.at_least:
             return True
         if spent_s < self.limit:
@@ -153,7 +153,7 @@ class Endogenous(_Limited):
         mean = statistics.fmean(our for _, our in points)
         is_level = abs(_slope_per_s(points)) * 3600 <= mean * self.drift / 100
         is_low = run.endogenous_our is None or mean <= _MOST_OVER_BASELINE * run.endogenous_our
-        if is_level and is_low and desk.io.now - run.progress.began_s >= self.at_least:
+        if is_level and is_low and desk.spent_s >= self.at_least:
             run.endogenous_our = mean
         return is_level and is_low
 
