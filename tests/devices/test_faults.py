@@ -6,11 +6,13 @@ import math
 import os
 from types import SimpleNamespace
 
+import nidaqmx
 import pytest
 import serial
 
 from labctl.base.signals import Quality
 from labctl.devices.probe import probe
+from labctl_simulators.emulators.atlas import AtlasDo
 from support.devices import BOARD, Scanned, emulated, plan, until, wire
 
 RELAYS = {"driver": "modbus", "host": "plc", "profile": "waveshare-relay"}
@@ -249,6 +251,7 @@ async def test_a_refused_write_does_not_keep_the_next_output_from_being_safe(tmp
         assert stations["bath"].changes == [("running", False)]
 
 
+@pytest.mark.filterwarnings("ignore:Task of name")  # nidaqmx cannot close a task whose server has gone
 async def test_an_aborted_daq_task_goes_bad_and_is_rebuilt(tmp_path):
     wires = wire("p", "daq.p", unit="V"), wire("air", "daq.air", "output")
     async with emulated(tmp_path, {"daq": DAQ}, *wires) as (stations, plans), Scanned(plans) as rig:
@@ -295,8 +298,6 @@ async def test_a_board_without_a_watchdog_works_and_says_so(tmp_path, caplog):
 
 
 async def test_without_nis_driver_there_is_one_clear_sentence(monkeypatch):
-    import nidaqmx
-
     def absent(**_):
         raise nidaqmx.errors.DaqNotFoundError("Could not find an installation\nof NI-DAQmx.")
 
@@ -351,3 +352,44 @@ async def test_a_device_that_keeps_failing_does_not_flood_the_log(tmp_path, capl
             await stations["io"].inject("power-cycle")
             await rig.online("io", False)
     assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"]
+
+
+async def test_a_pulse_between_a_timers_steps_is_ended_by_the_core(tmp_path):
+    async with emulated(tmp_path, {"io": RELAYS}, ACID) as (stations, plans), Scanned(plans) as rig:
+        timed, io = [], stations["io"]
+        # A timer that never runs out, so that only the core can end the pulse.
+        io.terminals.pulse = lambda channel, seconds: (timed.append(seconds), io.terminals.set(channel, True))
+        await rig.online("io")
+        rig.write({}, {"a.acid": 0.13})
+        await until(lambda: len(io.changes) == 2)
+        assert (timed, rig.seen("rig.io_online")) == ([0.2], [False, True])
+
+
+async def test_a_probe_is_told_its_temperature_again_after_a_restart(tmp_path, monkeypatch):
+    heard, answer = [], AtlasDo.answer
+    monkeypatch.setattr(AtlasDo, "answer", lambda self, line: (heard.append(line), answer(self, line))[1])
+    devices = {"do": {"driver": "atlas-do", "port": "d"}, "rtd": {"driver": "atlas-rtd", "port": "t"}}
+    wires = (
+        wire("do", "do.oxygen", unit="mg/L", water={"temperature": "t"}),
+        wire("t", "rtd.temperature", unit="°C"),
+    )
+    async with emulated(tmp_path, devices, *wires) as (stations, plans):
+        stations["rtd"].terminals.levels["temperature"] = 18.5
+        async with Scanned(plans) as rig:
+            await rig.sees("a.do", 0)
+            assert "T,18.5" in heard
+            heard.clear()
+            await stations["do"].inject("power-cycle")
+            await until(lambda: "T,18.5" in heard)
+
+
+async def test_a_dead_scans_outputs_are_not_kept_up_by_polling(tmp_path):
+    bath = {"driver": "lauda", "port": "b", "watchdog": "1 s"}
+    async with (
+        emulated(tmp_path, {"bath": bath}, wire("on", "bath.running", "output")) as (stations, plans),
+        Scanned(plans) as rig,
+    ):
+        rig.write({"a.on": True}, {})
+        await rig.online("bath")
+        rig.scanning = False
+        await until(lambda: stations["bath"].changes == [("running", True), ("running", False)])

@@ -1,6 +1,7 @@
 """Every shipped driver keeps the contract, against its emulator, over a real pty or socket."""
 
 import asyncio
+import importlib
 
 import pytest
 
@@ -8,7 +9,7 @@ from labctl.base import plugins
 from labctl.testing import check_contract
 from labctl_drivers.lauda import Lauda
 from labctl_drivers.modbus import Modbus
-from support.devices import BOARD, METER
+from support.devices import BOARD, METER, plan
 
 REGISTERS = {
     "do": {"table": "input", "address": 0, "type": "float32"},
@@ -43,16 +44,24 @@ CASES = {
 }
 
 
-def contract(case):
-    driver, keys, levels = CASES[case]
+def options(case):
+    driver, keys, _ = CASES[case]
     port = {} if {"host", "device"} & keys.keys() else {"port": "/dev/ttyUSB0"}
-    return check_contract({"driver": driver, "timeout": "0.3 s", **port, **keys}, levels)
+    return {"driver": driver, "timeout": "0.4 s", **port, **keys}
+
+
+def contract(case):
+    return check_contract(options(case), CASES[case][2])
 
 
 async def test_every_driver_keeps_the_contract():
     shipped = {name for name, point in plugins.installed("driver").items() if "labctl_drivers" in point.value}
     assert {driver for driver, _, _ in CASES.values()} == shipped
-    import labctl_simulators.emulators.ni  # noqa: F401  (a slow import would use up the others' timeouts)
+    # The cases share one event loop, where one's first imports would use up the others' timeouts.
+    importlib.import_module("labctl_drivers.ni_board")
+    for case, (driver, _, _) in CASES.items():
+        plugins.load("emulator", driver)
+        plan({"device": options(case)})
 
     outcomes = await asyncio.gather(*map(contract, CASES), return_exceptions=True)
     assert {case: outcome for case, outcome in zip(CASES, outcomes, strict=True) if outcome} == {}
