@@ -14,6 +14,7 @@ from pathlib import Path
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
+from labctl.calibration.calibrator import Calibrator
 from labctl.daemon import notify
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
 from labctl.daemon.results import Analyst
@@ -124,6 +125,7 @@ def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
     daemon = Daemon(engine := _engine(run))
     live, services = engine.live, daemon.services
     live.listeners.append(_log_event)
+    services["calibration"] = Calibrator(engine, simulated_probes=run.simulated).run
     if broker:
         daemon.broker_address = broker.host, broker.port
         if broker.embedded:

@@ -1,0 +1,106 @@
+"""The file that keeps every calibration of a rig, and what is out of its place for one."""
+
+import itertools
+import os
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+import tomlkit
+from pydantic import AwareDatetime, Field
+
+from labctl.base.errors import InputError
+from labctl.base.settings import Settings, read_toml
+
+Kind = Literal["ph", "oxygen", "linear", "pump", "pulse"]
+
+MOST_KEPT = 1000
+"""Well within the size of a settings file."""
+_HEADING = "# Calibrations kept by labctl, oldest first. Stop the daemon before you edit this file.\n\n"
+
+
+class Calibration(Settings):
+    signal: str
+    kind: Kind
+    time: AwareDatetime
+    by: str = ""
+    summary: str = ""
+    gain: Annotated[float, Field(ge=0.1, le=10)]
+    offset: float = 0.0
+    points: tuple[tuple[float, float], ...] = ()
+    wiring: str
+
+    def sentence(self) -> str:
+        by = f" by {self.by}" if self.by else ""
+        when = f"{self.time.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+        return f"{self.signal} was calibrated on {when}{by}: {self.summary}."
+
+
+class Book(Settings):
+    format: Literal[1]
+    """Required, so that a file that was cut to nothing cannot pass for one with no calibration."""
+    first_run: dict[str, AwareDatetime] = Field(default_factory=dict)
+    """The age of a probe that was never calibrated counts from here."""
+    out: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    """What is out of its place, with the blocks that were stopped for it."""
+    calibration: tuple[Calibration, ...] = ()
+
+
+@dataclass
+class BookFile:
+    path: Path
+    _asides: dict[Path, Path] = field(default_factory=dict)
+    """Damaged files, and where they go before anything is written in their place."""
+
+    @property
+    def _spare(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.spare")
+
+    def read(self) -> tuple[Book, str | None]:
+        """The book, and a sentence if its file was damaged. Changes nothing on disk."""
+        if not os.path.lexists(self.path):
+            return Book(format=1), None
+        try:
+            return read_toml(self.path).parse(Book), None
+        except InputError as error:
+            problem = f"{str(error).rstrip('.')}. That file is kept as {self._set_aside(self.path).name}"
+        try:
+            return read_toml(self._spare).parse(Book), f"{problem}, and its spare copy is in force."
+        except InputError:
+            if self._spare.exists():
+                self._set_aside(self._spare)
+            return Book(
+                format=1
+            ), f"{problem}. No calibration is in force: mend the file, or calibrate again."
+
+    def write(self, book: Book) -> None:
+        """Blocks until the disk has it. A power cut leaves the old file or the new one."""
+        for damaged, aside in list(self._asides.items()):
+            if os.path.lexists(damaged):
+                damaged.rename(aside)
+            del self._asides[damaged]
+        text = _HEADING + tomlkit.dumps(book.model_dump(exclude_defaults=True))
+        for path in (self._spare, self.path):
+            _replace(path, text)
+
+    def _set_aside(self, path: Path) -> Path:
+        stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S}"
+        names = (path.with_name(f"{path.name}.damaged-{stamp}{f'-{n}' * (n > 0)}") for n in itertools.count())
+        self._asides[path] = next(name for name in names if not name.exists())
+        return self._asides[path]
+
+
+def _replace(path: Path, text: str) -> None:
+    partial = path.with_name(f"{path.name}.partial")
+    with partial.open("w", encoding="utf-8") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
