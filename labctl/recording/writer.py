@@ -5,7 +5,7 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -33,19 +33,27 @@ Entry = Frame | Event | CommandRecord | Applied | SavedState | ClockMark | Sessi
 _LOCK_WAIT_S = 0.25
 
 
+def _create(path: Path) -> None:
+    """Under another name first, so that no crash can leave a file that is only half a recording."""
+    fresh = path.with_name(f"{path.name}.new")
+    for ending in (".new", ".new-journal", "-wal", "-shm"):
+        path.with_name(path.name + ending).unlink(missing_ok=True)
+    with closing(sqlite3.connect(fresh)) as db:
+        db.executescript(f"BEGIN; {SCHEMA} COMMIT; PRAGMA journal_mode = WAL;")
+    fresh.replace(path)
+
+
 class Writer:
     """Creates a recording or continues one. Each call is one durable transaction, or else changes nothing."""
 
     def __init__(self, path: Path) -> None:
+        if not path.exists() or not path.stat().st_size:
+            _create(path.resolve())
         self._db = sqlite3.connect(path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False)
         try:
-            is_new = not self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
-            if not is_new:
-                check_format(self._db, path)
+            check_format(self._db, path)
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = FULL")
-            if is_new:
-                self._db.executescript(f"BEGIN; {SCHEMA} COMMIT;")
             self._signals = signals_of_last_session(self._db)
             self._unsealed = journal_frames(self._db)
         except BaseException:

@@ -13,6 +13,7 @@ from labctl.devices.conditioning import Input
 from labctl.devices.hardware import online_signal
 
 DISK_OK = f"{RIG}.disk_ok"
+CALIBRATION_OK = f"{RIG}.calibration_ok"
 RECORDING_OK = f"{RIG}.recording_ok"
 _GRACE_S = 30.0
 
@@ -38,7 +39,11 @@ def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str
     declare_switch(scope, RECORDING_OK, Role.INPUT, "The recording can be written")
     declare_switch(scope, BLOCK_FAILED, Role.DERIVED, "A block has stopped because of an error in its code")
     declare_switch(scope, DISK_OK, Role.INPUT, "The disk has more room than low_disk")
+    declare_switch(scope, CALIBRATION_OK, Role.INPUT, "No calibration is abandoned, lost or left unapplied")
     alarms = {
+        f"{RIG}.calibration_trouble": _alarm(
+            scope, "not calibration_ok", "A calibration needs attention: see the events", "high"
+        ),
         f"{RIG}.recording_failed": _alarm(
             scope, "not recording_ok", "The recording cannot be written", "high"
         ),

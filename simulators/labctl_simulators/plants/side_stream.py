@@ -70,7 +70,8 @@ class SideStreamMbr(Bioreactor):
     def __init__(self, setup: PlantSetup, seed: int) -> None:
         options = setup.options.parse(SideStreamOptions)
         gauge = Sensor("kPa", options.pressure_noise)
-        sensors = options.common_sensors() | {"p_in": gauge, "p_out": gauge}
+        sensors = options.common_sensors()
+        sensors |= {"p_in": gauge, "p_out": gauge, "anaerobic_level": sensors["level"]}
         self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, faults=FAULTS)
         self._build(setup, options, _PROCESS, _TUBES)
         # A rig that does not switch its chiller leaves it to a thermostat.
@@ -124,6 +125,7 @@ class SideStreamMbr(Bioreactor):
             middle_kpa - self._tmp_kpa,
             middle_kpa + half_loss_kpa,
             middle_kpa - half_loss_kpa,
+            self._tanks[0].volume_l,
         )
 
     def _restore(self, recorded: Mapping[str, float]) -> None:

@@ -1,0 +1,223 @@
+"""Interlocks, fallbacks, alarms, and what a restart keeps."""
+
+import itertools
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from labctl.base.errors import RefusedError
+from labctl.base.frames import Command
+from labctl.base.signals import Quality
+from support.rigs import Bench, rig
+
+PUMPS = [f"mbr.{name}_pump" for name in ("feed", "recycle", "loop_feed", "loop", "permeate")]
+
+
+def test_low_level_acts_within_one_scan_and_latches():
+    bench = Bench("mbr-sidestream")
+    bench.set("mbr.aeration", "off")
+    bench.set("mbr.feed_pump", 300)
+    bench.run(5)
+    bench.forced["mbr.level"] = 13.9
+    bench.step()
+    assert not any(bench.written[pump] for pump in PUMPS)
+    assert bench.written["mbr.aeration"] and "mbr.low_level" in bench.raised()
+    bench.forced["mbr.level"] = 14.5  # within the deadband
+    bench.step()
+    with pytest.raises(RefusedError, match="has not gone"):
+        bench.do("mbr.reset")
+    del bench.forced["mbr.level"]
+    bench.run(5)
+    assert not any(bench.written[pump] for pump in PUMPS)
+    bench.do("mbr.reset", "low_level")
+    bench.run(6)
+    assert bench.written["mbr.permeate_pump"] > 0
+
+
+def test_a_missing_reading_holds_the_outputs_without_latching():
+    bench = Bench("mbr-sidestream")
+    bench.forced["mbr.level"] = Quality.STALE
+    bench.run(3)
+    assert not any(bench.written[pump] for pump in PUMPS)
+    assert "no good reading" in bench.scan.io.held["mbr.feed_pump"]
+    bench.forced.clear()
+    bench.run(6)
+    assert bench.written["mbr.permeate_pump"] > 0
+
+
+@pytest.mark.parametrize("quality", [Quality.STALE, Quality.BAD])
+def test_without_do_the_air_is_timed_and_there_is_no_our(quality):
+    bench = Bench("respirometer")
+    bench.forced["resp1.do"] = quality
+    bench.run(1500, ["resp1.aeration", "resp1.our", "resp2.our"])
+    spans = {(on, b - a) for (a, on), (b, _) in itertools.pairwise(bench.samples["resp1.aeration"])}
+    assert spans == {(True, 120), (False, 60)}
+    assert bench.samples["resp2.our"] and not bench.samples["resp1.our"]
+    assert bench.raised() == ["resp1.do_fault"]
+
+
+def test_a_fall_in_which_the_probe_froze_gives_no_our():
+    bench = Bench("respirometer")
+    bench.run(400)
+    bench.fault("resp1", "do_frozen")
+    bench.run(1200, ["resp1.our"])
+    assert not bench.samples["resp1.our"]
+    assert "turned bad" in next(e.message for e in bench.events if e.kind == "our_rejected")
+
+
+def test_a_silent_device_gets_no_dose_and_its_outputs_give_no_figures():
+    bench = Bench("respirometer")
+    bench.forced |= {"rig.relays_online": False, "resp1.ph": 8.0}
+    bench.run(1200, ["resp1.our"])
+    assert (bench.pulses, bench.samples["resp1.our"], bench["resp1.aeration"]) == ([], [], None)
+
+
+def alarm_changes(bench):
+    return [e.data["state"] for e in bench.events if e.kind == "alarm" and e.data["name"] == "resp1.warm"]
+
+
+def test_an_alarm_has_delay_and_deadband_and_stands_until_acknowledged():
+    bench = Bench("respirometer")
+    for temperature, seconds, changes in (
+        (38.5, 59, []),
+        (37.9, 1, []),
+        (38.5, 60, []),
+        (38.5, 1, ["raised"]),
+        (37.1, 100, ["raised"]),
+        (36.9, 1, ["raised", "cleared"]),
+    ):
+        bench.forced["resp1.temperature"] = temperature
+        bench.run(seconds)
+        assert alarm_changes(bench) == changes
+    assert [alarm["name"] for alarm in bench.scan.alarms.standing()] == ["resp1.warm"]
+    bench.do("resp1.acknowledge", "warm")
+    assert bench.scan.alarms.standing() == []
+
+
+def test_a_shelved_alarm_is_silent_until_its_expiry_also_across_a_restart():
+    bench = Bench("respirometer")
+    bench.do("resp1.shelve", "warm", **{"for": "10 min"})
+    bench.forced["resp1.temperature"] = 39.0
+    bench.run(200)
+    bench.restart(100)
+    assert bench.until(lambda: "raised" in alarm_changes(bench), 400) == pytest.approx(300, abs=2)
+    assert alarm_changes(bench) == ["shelved", "unshelved", "raised"]
+
+
+@pytest.mark.parametrize(
+    ("policy", "down_s", "resumed"),
+    [("always", 9999, True), ("never", 1, False), ("10 min", 500, True), ("10 min", 700, False)],
+)
+def test_the_resume_policy(policy, down_s, resumed):
+    bench = Bench("pilot", ('resume = "always"', f'resume = "{policy}"'))
+    bench.set("mbr.flux_setpoint", 25)
+    bench.set("mbr.mlss", 8)
+    bench.set("resp1.acid", 0.2)
+    bench.do("resp2.estop")
+    bench.run(300)
+    bench.restart(down_s)
+    assert bench["mbr.flux_setpoint"] == (25 if resumed else 31.8)
+    assert bench["resp1.acid_volume"] == (0.2 if resumed else 0)
+    left_s = bench.until(lambda: bench["mbr.filtration_phase"] == "backwash", 500)
+    assert left_s == pytest.approx(150 if resumed else 450, abs=3)
+    assert bench["resp2.emergency_stop"] and not bench["resp2.heating_running"]
+    assert bench["mbr.mlss"] == 8
+    assert [name for _, name, _ in bench.pulses].count("resp1.acid") == 1
+
+
+def test_an_edited_setpoint_takes_the_value_of_the_file():
+    bench = Bench("mbr-sidestream")
+    bench.set("mbr.flux_setpoint", 25)
+    bench.set("mbr.filter_time", 300)
+    bench.restart(5, rig("mbr-sidestream", ('"31.8 LMH"', '"20 LMH"')))
+    assert (bench["mbr.flux_setpoint"], bench["mbr.filter_time"]) == (20, 300)
+
+
+def test_a_wasting_cut_by_a_crash_is_not_repeated_and_waits_for_confirmation():
+    bench = Bench("mbr-submerged")
+    bench.do("mbr.waste")
+    bench.run(21)
+    bench.restart(5)
+    bench.run(60)
+    assert (bench["mbr.wasting"], bench["mbr.waste_volume"], bench.raised()) == (
+        False,
+        0,
+        ["mbr.wasting_missed"],
+    )
+    bench.do("mbr.confirm_wasting")
+    bench.step()
+    assert bench["mbr.waste_volume"] == pytest.approx(0.2, abs=0.02)
+    assert not bench["mbr.wasting_missed"]
+
+
+NOT_GOOD = st.sampled_from([Quality.STALE, Quality.BAD])
+READINGS = {
+    "mbr.level": st.sampled_from([5.0, 13.99, 17.0, 19.01]),
+    "mbr.p_permeate": st.sampled_from([-60.0, 11.0]),
+    "resp1.temperature": st.sampled_from([10.0, 40.01]),
+    "resp1.ph": st.sampled_from([4.0, 10.0]),
+}
+OVERRIDES = [
+    *((pump, 100) for pump in PUMPS if "loop_pump" not in pump),
+    ("mbr.loop_pump", "on"),
+    ("mbr.aeration", "off"),
+]
+OVERRIDES += [("resp1.heater", "on"), ("resp1.acid", 1), ("resp1.base", 1), ("resp1.acid_pulse_volume", 0.4)]
+ACTIONS = [
+    f"{where}.{what}" for where in ("rig", "mbr", "resp1") for what in ("start", "stop", "estop", "reset")
+]
+MOVES = st.one_of(
+    *(st.tuples(st.just(name), values | NOT_GOOD) for name, values in READINGS.items()),
+    st.sampled_from([Command("set", *each) for each in OVERRIDES]),
+    st.sampled_from([Command("set", *each) for each in OVERRIDES]),
+    st.sampled_from([Command("do", each) for each in (*ACTIONS, "rig.acknowledge", "mbr.waste")]),
+    st.sampled_from([Command("do", "mbr.shelve", "low_level"), Command("do", "resp1.recipe", "yield")]),
+    st.just("restart"),
+)
+SMALL_CAP = ('most = "60 mL"', 'most = "2 mL"')
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(MOVES, st.sampled_from([0, 1, 1, 4, 25])), min_size=15, max_size=40))
+def test_nothing_gets_an_output_past_an_interlock(moves):
+    bench = Bench("pilot", SMALL_CAP)
+    for move, scans in moves:
+        if move == "restart":
+            bench.restart(1)
+        elif isinstance(move, Command):
+            bench.scan.try_to_apply(move)
+        else:
+            bench.forced[move[0]] = move[1]
+        for _ in range(scans):
+            bench.step()
+            check_outputs(bench)
+    check_doses(bench)
+
+
+def check_outputs(bench):
+    """The rules of the pilot rig, written out here once more so that the test does not trust the scan."""
+    level, tmp, temperature, out = (
+        bench["mbr.level"],
+        bench["mbr.tmp"],
+        bench["resp1.temperature"],
+        bench.written,
+    )
+    if level is None or level < 14 or bench["mbr.emergency_stop"]:
+        assert not any(out[pump] for pump in PUMPS)
+        assert out["mbr.aeration"] and out["mbr.scour_air"]
+    if level is None or level > 19:
+        assert not out["mbr.feed_pump"]
+    if tmp is None or tmp > 40:
+        assert not out["mbr.permeate_pump"]
+    if temperature is None or temperature > 40 or bench["resp1.emergency_stop"]:
+        assert not out["resp1.heater"]
+    if bench["resp1.emergency_stop"]:
+        assert not [p for p in bench.pulses if p[0] == bench.time_s and p[1].startswith("resp1.") and p[2]]
+
+
+def check_doses(bench):
+    doses = [pulse for pulse in bench.pulses if pulse[1] in ("resp1.acid", "resp1.base") and pulse[2]]
+    for (start_s, name, seconds), (next_s, next_name, _) in itertools.pairwise(doses):
+        assert name == next_name or next_s >= start_s + seconds + 10
+    assert bench["resp1.acid_volume"] + bench["resp1.base_volume"] <= 2 + 1e-6
