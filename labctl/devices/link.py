@@ -185,8 +185,11 @@ class PortLink(Link):
         return reply
 
     def _more(self, port: Port, received: bytes, deadline: float) -> bytes:
-        while time.monotonic() < deadline and len(received) < _MOST_BYTES:
-            if more := port.receive(wait=True):
+        in_time = True
+        while in_time and len(received) < _MOST_BYTES:
+            # One last look, since it may have been this computer that was slow.
+            in_time = time.monotonic() < deadline
+            if more := port.receive(wait=in_time):
                 return more
         if isinstance(self._endpoint, SerialPort):  # a new TCP connection carries no late replies
             self._gave_up_at = time.monotonic()

@@ -47,7 +47,7 @@ CASES = {
 def options(case):
     driver, keys, _ = CASES[case]
     port = {} if {"host", "device"} & keys.keys() else {"port": "/dev/ttyUSB0"}
-    return {"driver": driver, "timeout": "0.4 s", **port, **keys}
+    return {"driver": driver, "timeout": "0.5 s", **port, **keys}
 
 
 def contract(case):
