@@ -1,7 +1,7 @@
 """The tables of docs/membranes.md, all on the simulated plants.
 
 Run as `python benchmarks/membranes.py [flux-step|backwash|alarm|forecast]...`. With no argument it runs all
-four, in about 20 minutes on one core. It fails if a critical flux is off by more than one step, or if the
+four, in about 10 minutes on one core. It fails if a critical flux is off by more than one step, or if the
 fouling alarm is false or late.
 """
 
@@ -110,7 +110,7 @@ def forecast(folder: Path) -> bool:
     print("| Rig | Limit reached, d | Forecasts | Median error | Largest error | Interval covers the truth |")
     for rig in RIGS:
         mbr, forecasts = Mbr(with_plant(rig, "fouling_factor = 4", folder)), []
-        while mbr["days_to_clean"] != 0:
+        while not mbr.raised_s("clean_due"):
             mbr.run(3600)
             if mbr["days_to_clean"]:
                 forecasts.append(

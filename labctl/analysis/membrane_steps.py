@@ -68,13 +68,14 @@ def ascent(steps: Sequence[Step]) -> list[Step]:
 def critical_flux(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
     """The first flux at which TMP rises faster than `threshold`. None unless the steps lie on both sides.
 
-    Fouling sets in somewhere between two steps. So the interval runs from the last step that surely rose by
-    less than half the threshold to the first that surely passed it.
+    Fouling sets in somewhere between two steps. So the interval runs from the last step that surely stayed
+    under the threshold, and if any did so under half of it, to the first that surely passed it.
     """
     index = next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
     if not index:
         return None
-    calm = [step.flux for step in steps[:index] if step.high < threshold / 2]
+    under = [step for step in steps[:index] if step.high < threshold]
+    calm = [step.flux for step in under if step.high < threshold / 2] or [step.flux for step in under]
     fouling = [step.flux for step in steps[index:] if step.low > threshold]
     low, high = max(calm, default=None), min(fouling, default=None)
     return Estimate(steps[index].flux, low, high, "LMH", "Critical flux")

@@ -16,7 +16,7 @@ from labctl.analysis.membrane_steps import (
 )
 from labctl.base.errors import InputError
 from labctl.base.water import viscosity_pa_s
-from labctl.results.membrane_log import MembraneColumns, MembraneLog, read_membrane
+from labctl.results.membrane_log import MembraneColumns, MembraneLog, provenance, read_membrane
 from labctl.results.membrane_plots import flux_step_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -56,12 +56,12 @@ def flux_step(
     method = (
         f"The rise of TMP is fitted to the second half of each step{correction}. The critical flux is the "
         f"first whose rise exceeds {threshold_kpa_min:g} kPa/min. Its interval runs from the last step that "
-        "surely rose by less than half of that to the first that surely exceeded it."
+        "was clearly steady to the first that surely exceeded that."
     )
     return Result(
         _ANALYSIS,
         {"critical_flux": critical} if critical else {},
-        warnings,
+        [*warnings, *provenance(source)],
         method,
         lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical),
         {"steps": [_row(step) for step in steps]},
@@ -114,4 +114,4 @@ def _doubts(steps: Sequence[Step], critical: Estimate | None, threshold: float) 
 def _row(step: Step) -> dict[str, float]:
     keys = ("flux", "start_s", "end_s", "tmp_end")
     slopes = {"tmp_slope": step.slope, "tmp_slope_low": step.low, "tmp_slope_high": step.high}
-    return {key: getattr(step, key) for key in keys} | slopes
+    return {key: getattr(step, key) for key in keys} | {key: round(x, 5) for key, x in slopes.items()}

@@ -18,7 +18,13 @@ from labctl.analysis.membrane_trend import (
 )
 from labctl.base.errors import InputError
 from labctl.base.signals import Event
-from labctl.results.membrane_log import MembraneColumns, MembraneLog, check_apparatus, read_membrane
+from labctl.results.membrane_log import (
+    MembraneColumns,
+    MembraneLog,
+    check_apparatus,
+    provenance,
+    read_membrane,
+)
 from labctl.results.membrane_plots import fouling_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -57,7 +63,8 @@ def fouling(
         cycles = [
             cycle for cycle in map(recorded_cycle, events) if start_s <= cycle.start_s <= cycle.end_s <= end_s
         ]
-    return fouling_of_cycles(cycles, limit_kpa)
+    result = fouling_of_cycles(cycles, limit_kpa)
+    return dataclasses.replace(result, warnings=[*result.warnings, *provenance(source)])
 
 
 def recorded_cycle(event: Event) -> Cycle:

@@ -12,9 +12,10 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.membrane_runs import Cycle
 from labctl.analysis.membrane_steps import Step
 from labctl.base.page import Plot
+from labctl.results.respirometry_plots import figure
 
 _MOST_POINTS = 1500
-_BLUE, _ORANGE, _RED, _GRID = "#1f6fb2", "#d9822b", "#b3261e", "#e6eaee"
+_BLUE, _ORANGE, _RED = "#1f63a8", "#c8551b", "#b3261e"
 
 
 def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot]:
@@ -23,8 +24,8 @@ def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot
     unit, unit_s = ("d", 86_400) if cycles[-1].end_s - cycles[0].start_s > 3 * 86_400 else ("h", 3600)
     times = [round(group[len(group) // 2].start_s / unit_s, 4) for group in groups]
 
-    def dots(figure: str, name: str, colour: str) -> dict[str, Any]:
-        known = ([x for cycle in group if (x := getattr(cycle, figure)) is not None] for group in groups)
+    def dots(key: str, name: str, colour: str) -> dict[str, Any]:
+        known = ([x for cycle in group if (x := getattr(cycle, key)) is not None] for group in groups)
         values = [round(statistics.median(each), 4) if each else None for each in known]
         return {
             "x": times,
@@ -41,13 +42,19 @@ def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot
     each = "each filtration run" if size == 1 else f"filtration runs, as medians of {size}"
     time = f"Time since the start of the log [{unit}]"
     plots = [
-        _plot(f"TMP of {each}", time, "TMP [kPa]", tmp),
-        _plot("Reversible fouling", time, "Rise in the run [kPa/min]", [dots("tmp_slope", "", _BLUE)], 270),
+        figure(f"TMP of {each}", tmp, time, "TMP [kPa]"),
+        figure(
+            "Reversible fouling",
+            [dots("tmp_slope", "", _BLUE)],
+            time,
+            "Rise in the run [kPa/min]",
+            height=300,
+        ),
     ]
     if any(cycle.recovery is not None for cycle in cycles):
         recovery = [dots("recovery", "", _BLUE)]
         plots.append(
-            _plot("Recovery by backwash or relaxation", time, "Share of the rise [%]", recovery, 270)
+            figure("Recovery by backwash or relaxation", recovery, time, "Share of the rise [%]", height=300)
         )
     return plots
 
@@ -70,7 +77,7 @@ def flux_step_plots(
     course = [
         {"x": minutes, "y": tmp, "name": "TMP", "mode": "lines", "line": {"width": 1, "color": _BLUE}},
         fits
-        | {"name": "fit, and flux in LMH", "mode": "lines+text", "textposition": "top center"}
+        | {"name": "fit, and flux in LMH", "mode": "lines+text", "textposition": "top left"}
         | {"line": {"width": 2.5, "color": _ORANGE}},
     ]
     fluxes = [step.flux for step in steps]
@@ -85,8 +92,8 @@ def flux_step_plots(
         place = {"x": [critical.value], "y": [steps[fluxes.index(critical.value)].slope]}
         curve.append({**place, "name": "critical flux", "mode": "markers", "marker": ring})
     return [
-        _plot("TMP in the flux steps", "Time since the first step [min]", "TMP [kPa]", course),
-        _plot("Rise of TMP against flux", "Flux [LMH]", "Rise [kPa/min]", curve),
+        figure("TMP in the flux steps", course, "Time since the first step [min]", "TMP [kPa]"),
+        figure("Rise of TMP against flux", curve, "Flux [LMH]", "Rise [kPa/min]"),
     ]
 
 
@@ -98,15 +105,3 @@ def _guide(x: list[float], y: list[float], name: str) -> dict[str, Any]:
         "mode": "lines",
         "line": {"dash": "dash", "width": 1, "color": _RED},
     }
-
-
-def _plot(title: str, x: str, y: str, data: list[dict[str, Any]], height: int = 360) -> Plot:
-    layout = {
-        "title": {"text": title, "x": 0, "xref": "paper", "y": 1, "pad": {"t": 12}, "font": {"size": 15}},
-        "xaxis": {"title": {"text": x}, "gridcolor": _GRID, "zeroline": False},
-        "yaxis": {"title": {"text": y}, "gridcolor": _GRID, "zeroline": False},
-        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
-        "margin": {"l": 70, "r": 20, "t": 65 if len(data) > 1 else 40, "b": 50},
-        "height": height,
-    }
-    return Plot(data, layout)

@@ -124,7 +124,8 @@ def test_the_flux_step_recipe_finds_the_critical_flux_of_the_plant(recording):
     result = json.loads(labctl("analyze", "flux-step", recording, "--apparatus", "mbr", "--json").stdout)
     critical = result["results"]["critical_flux"]
     assert [critical[key] for key in ("low", "value", "high")] == pytest.approx([40, 43, 43], abs=0.05)
-    assert (len(result["steps"]), result["warnings"]) == (5, [])
+    assert len(result["steps"]) == 5
+    assert ["simulated" in warning for warning in result["warnings"]] == [True]
 
 
 def steps_table(path, fluxes, critical=27, meter_noise=0.0, relax_s=0, swing_k=0.0):
