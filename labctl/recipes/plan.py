@@ -43,11 +43,17 @@ _Name = Annotated[str, AfterValidator(checked_name)]
 _Steps = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)]
 
 
+def _analysis_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9-]*", name):
+        raise InputError(f"{name!r:.40} is no analysis. Write it as `labctl analyze --help` lists it.")
+    return name
+
+
 class RecipeFile(Settings):
     description: str
     kinds: tuple[Kind, ...] = ()
     """The apparatus that offer it. Without any, all do."""
-    analysis: Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]*$")] | None = None
+    analysis: Annotated[str, AfterValidator(_analysis_name)] | None = None
     parameters: dict[_Name, Parameter] = Field(default_factory=dict)
     steps: _Steps
 
