@@ -1,6 +1,5 @@
 import dataclasses
 import sqlite3
-import struct
 import zlib
 
 import numpy as np
@@ -17,6 +16,7 @@ from labctl.recording.format import ClockMark, DamagedError, Session
 from labctl.recording.overview import overview
 from labctl.recording.reader import Recording
 from labctl.recording.writer import Writer
+from support import ROOT
 
 TMP = Signal("a.tmp", Role.INPUT, unit="kPa", decimals=2)
 PHASE = Signal("a.phase", Role.DERIVED, "state", choices=("on", "off"), held=True)
@@ -59,22 +59,12 @@ def test_a_damaged_chunk_is_called_so(data, compressed):
     assert len(series) * 17 == len(data)
 
 
-def test_a_chunk_can_be_read_as_the_manual_says(writer, tmp_path):
-    writer.write(
-        [Frame(1000, {"a.tmp": 4.21}), Frame(2000, {"a.tmp": -0.5}), Frame(3000, {"a.tmp": Quality.BAD})]
-    )
+def test_a_chunk_can_be_read_with_the_code_in_the_manual(writer, tmp_path):
+    writer.write(Frame(t, {"a.tmp": x}) for t, x in ((1000, 4.21), (2000, -0.5), (3000, Quality.BAD)))
     writer.seal()
-    with sqlite3.connect(tmp_path / "a.db") as db:
-        n, data = db.execute(
-            "SELECT count, data FROM chunks JOIN signals ON signal = id WHERE name = 'a.tmp'"
-        ).fetchone()
-    raw = zlib.decompress(data)
-
-    def column(start):
-        steps = [struct.unpack("<Q", raw[start + i : start + 8 * n : n])[0] for i in range(n)]
-        return np.cumsum([(z >> 1) ^ -(z & 1) for z in steps]).tolist()
-
-    assert (column(0), column(8 * n), list(raw[16 * n :])) == ([1000, 2000, 3000], [421, -50, 0], [0, 0, 2])
+    page, names = (ROOT / "docs" / "recording-format.md").read_text("utf-8"), {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert list(names["samples"](tmp_path / "a.db", "a.tmp")) == [(1000, 4.21), (2000, -0.5), (3000, None)]
 
 
 def test_it_reads_whole_while_written_and_does_not_move(writer, tmp_path):
