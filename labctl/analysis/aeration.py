@@ -103,9 +103,10 @@ def dip_start_s(time_s: ArrayLike, do_mg_l: ArrayLike) -> float:
     """When DO left its level for the one dip that the readings hold."""
     t, do = even_readings(time_s, do_mg_l)
     smooth = _smoothed(t, do)
-    lowest = int(smooth.argmin())
-    depth = float(smooth[: lowest + 1].max() - smooth[lowest])
-    if depth < _LEAST_RISE_MG_L or np.count_nonzero(np.diff(smooth < smooth[lowest] + depth / 2)) > 6:
+    sunk = np.maximum.accumulate(smooth) - smooth
+    lowest, depth = int(sunk.argmax()), float(sunk.max())
+    deep = np.flatnonzero(sunk > 0.6 * depth)
+    if depth < _LEAST_RISE_MG_L or sunk[deep[0] : deep[-1] + 1].min() < 0.3 * depth:
         raise NoFigureError("DO does not show one single dip")
     return float(t[np.flatnonzero(smooth[: lowest + 1] >= smooth[lowest] + 0.98 * depth)[-1]])
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,15 +64,24 @@ def combined(formula: Callable[..., float], *terms: Estimate) -> Estimate:
 
 def pool(replicates: Sequence[Estimate]) -> Estimate:
     """Their mean. Its interval comes from their own, unless they scatter by more than those allow."""
-    n = len(replicates)
-    if n == 1:
-        return replicates[0]
-    values = np.array([each.value for each in replicates])
-    own = math.sqrt(sum(stderr_of(each) ** 2 for each in replicates) / n)
-    mean, scatter = float(values.mean()), float(values.std(ddof=1))
-    if not own or chdtrc(n - 1, (n - 1) * (scatter / own) ** 2) < 0.05:
-        return around(mean, scatter / math.sqrt(n), n - 1)
-    return around(mean, own / math.sqrt(n))
+    return pool_alike([replicates])[0]
+
+
+def pool_alike(groups: Sequence[Sequence[Estimate]]) -> list[Estimate]:
+    """Like `pool`, for several groups of replicates that are taken to scatter alike."""
+    if not (dof := sum(len(group) - 1 for group in groups)):
+        return [group[0] for group in groups]
+    means = [fmean(each.value for each in group) for group in groups]
+    squares = sum(
+        (each.value - mean) ** 2 for group, mean in zip(groups, means, strict=True) for each in group
+    )
+    own = fmean(stderr_of(each) ** 2 for group in groups for each in group)
+    if own and chdtrc(dof, squares / own) >= 0.05:
+        return [combined(lambda *values: fmean(values), *group) for group in groups]
+    return [
+        around(mean, math.sqrt(squares / dof / len(group)), dof)
+        for group, mean in zip(groups, means, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,7 @@ def fit_curve(
 ) -> CurveFit:
     """Least squares within bounds. Residuals `in_time` that resemble their neighbours count for fewer."""
     found = least_squares(misfit, np.clip(start, lowest, highest), bounds=(lowest, highest), x_scale="jac")
-    residuals, jacobian = found.fun, found.jac
+    residuals, jacobian = found.fun, np.asarray(found.jac)
     variance = residuals @ residuals / max(len(residuals) - len(start), 1)
     if in_time:
         variance *= variance_inflation(residuals)

@@ -26,6 +26,7 @@ OXYGEN_PER_NITROGEN = 4.33  # 4.57, less what the nitrifiers build into cells
 _INERT_SHARE = 0.08  # ASM1's f_P
 _FEWEST_POINTS = 6
 _LEAST_GROWTH = 1.5
+_LEAST_NITRIFYING = 1.1
 _LAG_TRIALS = 200
 _MONOD_BATCHES = 60
 _MIXING_S = 90.0
@@ -182,6 +183,6 @@ def mean_our(our: ArrayLike) -> Estimate:
 def nitrification_rate(with_ammonium: Estimate, without: Estimate) -> Estimate:
     """In mg N/L/h, from the OUR with and without the nitrifiers at work."""
     rate = combined(lambda high, low: (high - low) / OXYGEN_PER_NITROGEN, with_ammonium, without)
-    if rate.value <= 2 * stderr_of(rate):
-        raise NoFigureError("ammonium does not raise OUR by more than it scatters")
+    if rate.value <= 2 * stderr_of(rate) or with_ammonium.value < _LEAST_NITRIFYING * without.value:
+        raise NoFigureError("ammonium does not raise OUR by more than it scatters and drifts")
     return rate

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import savgol_filter
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, median
@@ -114,7 +113,7 @@ def find_pulse(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> Pulse:
         )
     used = before | after
     hours, logs = (t[used] - dose_s) / S_PER_H, np.log(rate[used])
-    design = np.column_stack((np.ones(len(hours)), hours, after[used]))
+    design = np.column_stack((np.ones(len(hours)), hours, after[used].astype(float)))
     dof = len(hours) - 3
     if dof < 1:
         raise NoFigureError(f"only {len(hours)} OUR points are endogenous, too few for a baseline")
@@ -160,7 +159,8 @@ def make_response(
         raise NoFigureError("the pulse has too few readings")
     step_h = (time_s[1] - time_s[0]) / S_PER_H
     half = min(max(round(_PEAK_WINDOW_S / S_PER_H / step_h / 2), 1), (len(time_s) - 1) // 2)
-    our_ex = savgol_filter(taken, 2 * half + 1, 1, deriv=1, delta=step_h)
+    offsets = np.arange(-half, half + 1)
+    our_ex = np.pad(np.correlate(taken, offsets / (offsets @ offsets * step_h)), half, mode="edge")
     top = int(np.clip(our_ex.argmax(), half, len(time_s) - half - 1))
     window = slice(top - half, top + half + 1)
     line = fit_line(time_s[window] / S_PER_H, taken[window])

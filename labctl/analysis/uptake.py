@@ -1,27 +1,27 @@
 """The oxygen that a vessel has taken up since some moment: from a balance over its DO, or from OUR points."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 from scipy.sparse import identity
 from scipy.sparse.linalg import splu
 
 from labctl.analysis.fitting import Floats, median
-from labctl.analysis.intervals import NoFigureError, finite, fit_curve
+from labctl.analysis.intervals import CurveFit, NoFigureError, finite, fit_curve
 from labctl.analysis.our_point import S_PER_H
 from labctl.analysis.our_readings import rounding_sd, scatter_sd, usable, without_spikes
 
-LEAD_S = 600.0
-"""How long before a dose, and after its pulse, a balance makes use of readings."""
-
+_BEFORE_S, _AFTER_S = 600.0, 3600.0  # readings around a pulse that go into its balance
 _SLOWEST_SAMPLING_S = 15.0
 _LONGEST_GAP_S = 60.0
 _FEWEST_SWITCHES = 6
-_KNOTS_APART_S = 120.0
+_KNOTS_APART_S, _CLOSE_KNOTS_S = 200.0, 20.0
+_MOST_CORNERS = 3
 _JUMP_S = 90.0  # until the probe has followed the jump in OUR at a dose
 _SLOWEST_LAG_S = 180.0
 _WORST_TRANSFER_ERROR = 0.05
@@ -64,7 +64,7 @@ def uptake_by_balance(
     saturation, and the lags of the probe and the bubbles are those that leave no kinks.
     """
     times, readings, states = finite(time_s, do_mg_l, aerating)
-    near = (times >= dose_s - LEAD_S) & (times <= end_s + LEAD_S)
+    near = (times >= dose_s - _BEFORE_S) & (times <= end_s + _AFTER_S)
     t, do = even_readings(times[near], readings[near])
     step = float(t[1] - t[0])
     air = states[np.searchsorted(times, t + step / 1000, side="right") - 1]
@@ -81,16 +81,8 @@ def uptake_by_balance(
         flow = kla_per_h / S_PER_H * _lagged(air[:-1], bubbles_s / step) * deficit
         return np.append(0, np.cumsum(_lagged(flow, probe_s / step)) * step)
 
-    pieces = max(round((t[-1] - t[fitted][0]) / max(_KNOTS_APART_S, 12 * step)), 1)
-    knots = np.pad(np.linspace(t[fitted][0], t[-1], pieces + 1), 3, mode="edge")
-    basis = BSpline.design_matrix(t[fitted], knots, 3)
-    smoother = splu((basis.T @ basis + 1e-12 * identity(basis.shape[1])).tocsc())
-
-    def kinks(parameters: Floats) -> Floats:
-        taken = (brought(parameters) - do)[fitted]
-        return np.asarray(taken - basis @ smoother.solve(basis.T @ taken))
-
-    fit = fit_curve(kinks, (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2))
+    start, least, most = (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2)
+    fit = _smoothest(t[fitted], lambda p: (brought(p) - do)[fitted], start, least, most)
 
     def in_pulse(parameters: Floats) -> float:
         return float(np.diff(np.interp((dose_s, end_s), t, brought(parameters)))[0])
@@ -101,10 +93,51 @@ def uptake_by_balance(
     return Uptake(t, brought(fit.parameters) - do, stderr)
 
 
+def _smoothest(
+    t: Floats,
+    taken: Callable[[Floats], Floats],
+    start: Sequence[float],
+    least: Sequence[float],
+    most: Sequence[float],
+) -> CurveFit:
+    """The parameters with which `taken` best follows a spline.
+
+    Where a substrate runs out, uptake has a corner of its own, which would be put down to the air. So the
+    spline gets close knots wherever it misses by more than noise.
+    """
+    step = float(t[1] - t[0])
+    knots = np.linspace(t[0], t[-1], max(round((t[-1] - t[0]) / max(_KNOTS_APART_S, 12 * step)), 1) + 1)
+    close_s = max(_CLOSE_KNOTS_S, 3 * step)
+    width = round(2 * close_s / step)
+    for _ in range(_MOST_CORNERS + 1):
+        fit = fit_curve(_off_spline(t, knots, taken), start, least, most)
+        misses = np.abs(np.convolve(fit.residuals, np.ones(width) / width, "same"))
+        if misses.max() < 3.5 * scatter_sd(fit.residuals) / math.sqrt(width):
+            break
+        near = t[misses.argmax()] + np.arange(-_KNOTS_APART_S, _KNOTS_APART_S + 1, close_s)
+        knots = np.union1d(
+            knots, [k for k in near if t[0] < k < t[-1] and np.abs(knots - k).min() > close_s / 2]
+        )
+    return fit
+
+
+def _off_spline(t: Floats, knots: Floats, taken: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    basis = BSpline.design_matrix(t, np.pad(knots, 3, mode="edge"), 3)
+    smoother = splu((basis.T @ basis + 1e-12 * identity(basis.shape[1])).tocsc())
+
+    def misfit(parameters: Floats) -> Floats:
+        values = taken(parameters)
+        return np.asarray(values - basis.dot(smoother.solve(np.asarray(basis.T @ values, dtype=float))))
+
+    return misfit
+
+
 def _lagged(values: Floats, steps: float) -> Floats:
     """The mean, over each step, of a first-order lag that follows `values`. Its delay is exactly `steps`."""
     kept = math.exp(-1 / steps)
-    at_start = lfilter([0, 1 - kept], [1, -kept], values - values[0]) + values[0]
+    # The recursion as a two-banded system, since scipy.signal takes a second to import.
+    bands = np.broadcast_to([[1.0], [-kept]], (2, len(values)))
+    at_start = solve_banded((1, 0), bands, np.append(values[0], (1 - kept) * values[:-1]))
     return np.asarray(values + (at_start - values) * steps * (1 - kept))
 
 

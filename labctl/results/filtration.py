@@ -32,7 +32,7 @@ _FEW_POINTS = 6
 def read_filtration(
     table: Table, options: TableOptions, time: str | None = None, volume: str | None = None
 ) -> tuple[Floats, Floats]:
-    """Seconds on the stopwatch, and mL of filtrate. Unlike in a log, time does not count from the first row."""
+    """Seconds as the stopwatch showed them, whatever the first row says, and mL of filtrate."""
     with about(table.path):
         time_s, volume_ml = (
             numbers(
@@ -82,8 +82,9 @@ def analyze_filtration(
             findings.add(name, figures, None, None, **columns)
     return findings.result(
         f"{funnel.sample_ml:g} mL on a funnel of {funnel.diameter_mm:g} mm, at {funnel.vacuum_kpa:g} kPa and "
-        f"{funnel.temperature_c:g} °C. SRF = 2 m A² Δp / (μ c), where m is the slope of the straight part of t/V "
-        "against V, and c the sample's solids over the filtrate at its end. Time to filter is that for half the sample."
+        f"{funnel.temperature_c:g} °C. SRF = 2 m A² Δp / (μ c), where m is the slope of the straight part "
+        "of t/V against V, and c the sample's solids over the filtrate at its end. Time to filter is the "
+        "time for half the sample."
     )
 
 

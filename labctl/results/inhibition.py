@@ -13,7 +13,7 @@ from labctl.analysis.dose_response import (
     inhibition_percent,
 )
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, pool, scaled
+from labctl.analysis.intervals import NoFigureError, pool, pool_alike, scaled
 from labctl.results.findings import Findings
 from labctl.results.pulses import each_dose
 from labctl.results.respirometry_plots import inhibition_plots
@@ -23,8 +23,8 @@ from labctl.results.runs import Dose, Run
 
 MEASURES = {"delta_o2": "ΔO₂", "our": "peak OUR"}
 INHIBITION_METHOD = (
-    "Inhibition is 100 (1 - (test - chemical blank) / control), on ΔO₂ and on peak exogenous OUR. EC50 is read "
-    "from the straight line between the two neighbouring concentrations, and from a log-logistic curve."
+    "Inhibition is 100 (1 - (test - chemical blank) / control), on ΔO₂ and on peak exogenous OUR. EC50 is "
+    "read from the straight line between the two neighbouring concentrations, and from a log-logistic curve."
 )
 _FIGURE = {"delta_o2": "delta_o2", "our": "peak_our_ex"}
 
@@ -107,7 +107,8 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
                 rows.append(_row(trial, percent))
         if not replicates:
             continue
-        curve = {concentration: pool(own) for concentration, own in sorted(replicates.items())}
+        tested = sorted(replicates)
+        curve = dict(zip(tested, pool_alike([replicates[each] for each in tested]), strict=True))
         for concentration, percent in curve.items():
             label = f"Inhibition on {name} at {concentration:g} mg/L"
             key = f"inhibition_{measure}" + (f"_at_{concentration:g}" if len(curve) > 1 else "")

@@ -15,6 +15,7 @@ from labctl.results.result import Result
 from labctl.results.runs import Dose, Run
 
 YIELD_METHOD = "Y_H = 1 - ΔO₂ / COD dosed, brought to 20 °C with θ = 1.02."
+_USUAL_Y_H = Estimate(0.6, 0.5, 0.7)
 
 
 def analyze_yield(
@@ -57,8 +58,7 @@ def analyze_rbcod(
                     raise NoFigureError("the dilution of the sample is not known: give --dilution")
                 if dosed.response.delta_o2.value <= 0:
                     raise NoFigureError("the sample took up no oxygen")
-                known = y_h or run.parameters.get("y_h")
-                used = Estimate(known) if known else _own_yield(run, findings, kla_per_h)
+                used = Estimate(y_h) if y_h else _own_yield(run, findings, kla_per_h)
                 figures["rbcod"] = readily_biodegradable_cod(dosed.response.delta_o2, used, times)
             columns = {"dose_s": dosed.dose.time_s, "dilution": times, "y_h": used and used.value}
             findings.add(run.name, figures, dosed.temperature_c, run.vss_g_l, **columns)
@@ -112,5 +112,6 @@ def _own_yield(run: Run, findings: Findings, kla_per_h: float | None) -> Estimat
         if dose.amount and _is_plain_acetate(run, dose)
     ]
     if not yields:
-        raise NoFigureError("Y_H is not known: give --yield")
+        findings.warn("", f"Y_H is not known, so {_USUAL_Y_H.show_interval()} is assumed: give --yield")
+        return _USUAL_Y_H
     return pool(yields)

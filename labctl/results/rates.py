@@ -90,8 +90,8 @@ def _check_exponential(findings: Findings, place: str, points: Points) -> None:
         if change.low is not None and change.low > 0.25 * abs(early.value + late.value) / 2:
             findings.warn(
                 place,
-                f"OUR follows no single exponential: the exponent is {early.value:.2g} 1/d in the first half, "
-                f"and {late.value:.2g} in the second",
+                f"OUR follows no single exponential: the exponent is {early.value:.2g} 1/d in the first "
+                f"half, and {late.value:.2g} in the second",
             )
 
 
@@ -127,9 +127,9 @@ def analyze_growth(runs: Sequence[Run], b_h_per_d: float | None = None) -> Resul
                 run.name, figures, temperature_c, from_s=fit.start_s, to_s=fit.end_s, n=fit.n, b_h=b_h.value
             )
     return findings.result(
-        "μ_max is the exponent of the rising OUR plus b_H, brought to 20 °C with θ = 1.02. The lag phase, found "
-        "by a broken line through ln OUR, and the points after the peak are left out. The upper bound allows "
-        f"for a K_S of up to {_HIGHEST_K_S_MG_L:g} mg/L."
+        "μ_max is the exponent of the rising OUR plus b_H, brought to 20 °C with θ = 1.02. The lag phase, "
+        "found by a broken line through ln OUR, and the points after the peak are left out. The upper bound "
+        f"allows for a K_S of up to {_HIGHEST_K_S_MG_L:g} mg/L."
     )
 
 
@@ -153,7 +153,7 @@ def _decay_before(run: Run, dose: Dose, findings: Findings) -> Estimate:
             return decay_rate(fit)
     findings.warn(
         run.name,
-        f"The time before the dose gives no b_H, so {_USUAL_B_H.show_interval()} 1/d is assumed: give --decay",
+        f"No b_H is seen before the dose, so {_USUAL_B_H.show_interval()} 1/d is assumed: give --decay",
     )
     return _USUAL_B_H
 
@@ -224,10 +224,10 @@ def analyze_kla(runs: Sequence[Run]) -> Result:
             fit = fit_reaeration(*_tallest_rise(run), run.probe_lag_s)
             curves.append(Curve("Fitted rise", fit.time_s, fit.fitted_mg_l))
             if fit.share_seen < _LEAST_SEEN:
-                findings.warn(
-                    run.name,
-                    f"DO covers only {fit.share_seen:.0%} of the way to its level: aerate for longer",
-                )
+                seen = f"DO covers only {fit.share_seen:.0%} of the way to its level: aerate for longer"
+                if fit.share_seen < _LEAST_SEEN / 2:
+                    raise NoFigureError(seen)
+                findings.warn(run.name, seen)
             if not run.probe_lag_s and 3600 / fit.kla_per_h.value < _FAST_FOR_PROBE_S:
                 findings.warn(
                     run.name, "DO rises so fast that a slow probe makes kLa read low: give --probe-lag"
@@ -242,8 +242,8 @@ def analyze_kla(runs: Sequence[Run]) -> Result:
                 to_s=end_s,
             )
     return findings.result(
-        "kLa is the exponent with which DO approaches its level once the air is on, with a second exponential for "
-        "the lag of the probe where that is known. It is brought to 20 °C with θ = 1.024."
+        "kLa is the exponent with which DO approaches its level once the air is on, with a second "
+        "exponential for the lag of the probe where that is known. It is brought to 20 °C with θ = 1.024."
     )
 
 

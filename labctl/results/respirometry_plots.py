@@ -82,7 +82,7 @@ def _pulse_plot(run: Run, dosed: "Dosed") -> Plot:
     response = dosed.response
     some = slice(None, None, len(response.time_s) // _MOST_IN_PULSE + 1)
     hours, baseline = response.time_s[some] / 3600, response.baseline[some]
-    shaded = {"fill": "tonexty", "fillcolor": _SHADE, "line": {"color": _BLUE, "width": 1}}
+    shaded: dict[str, Any] = {"fill": "tonexty", "fillcolor": _SHADE, "line": {"color": _BLUE, "width": 1}}
     data = [
         series("Endogenous baseline", hours, baseline),
         series(

@@ -141,6 +141,6 @@ def _check_baseline(findings: Findings, place: str, pulse: Pulse, before: Points
     if pulse.growth > _HIGH_RETURN:
         findings.warn(
             place,
-            f"OUR ends {pulse.growth:.0%} above its level before the dose. If the sludge was not yet endogenous "
-            "again, ΔO₂ is too low",
+            f"OUR ends {pulse.growth:.0%} above its level before the dose. If the sludge was not yet "
+            "endogenous again, ΔO₂ is too low",
         )

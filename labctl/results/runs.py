@@ -1,8 +1,8 @@
 """The runs of a respirometric test that a recording or a log holds: one for each line, and each recipe."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,8 +74,6 @@ class Run:
     temperature: Trace | float | None = None
     vss_g_l: float | None = None
     doses: Sequence[Dose] = ()
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    """Those of its recipe."""
     simulated: bool = False
 
     def additions(self) -> list[list[Dose]]:
@@ -108,15 +106,15 @@ def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s
     events = [e for e in source.events("recipe", "dose") if e.time_s <= end_s]
     lines = _lines(source, given)
     spans = [
-        (do, max(began_s, start_s), min(ended_s, end_s), parameters)
+        (do, max(began_s, start_s), min(ended_s, end_s))
         for do in lines
-        for began_s, ended_s, parameters in _recipes(events, _apparatus(do), analysis)
+        for began_s, ended_s in _recipes(events, _apparatus(do), analysis)
         if ended_s > start_s and began_s < end_s and not given.doses
     ]
     if not spans:
         dosed = {e.apparatus for e in events if e.kind == "dose" and e.time_s >= start_s}
         lines = [do for do in lines if _apparatus(do) in dosed and not given.doses] or lines
-        spans = [(do, start_s, end_s, {}) for do in lines]
+        spans = [(do, start_s, end_s) for do in lines]
     return [_run(source, given, events, *span) for span in spans]
 
 
@@ -139,16 +137,14 @@ def _lines(source: Source, given: Given) -> list[str | None]:
     return [*(vessels or found)] or [None]
 
 
-def _recipes(
-    events: Sequence[Event], apparatus: str, analysis: str
-) -> list[tuple[float, float, dict[str, float]]]:
+def _recipes(events: Sequence[Event], apparatus: str, analysis: str) -> list[tuple[float, float]]:
     marks = [
         e
         for e in events
         if (e.kind, e.apparatus) == ("recipe", apparatus) and e.data.get("state") in _ENDINGS
     ]
     return [
-        (mark.time_s, following.time_s if following else math.inf, dict(mark.data.get("parameters", {})))
+        (mark.time_s, following.time_s if following else math.inf)
         for mark, following in zip(marks, [*marks[1:], None], strict=False)
         if mark.data["state"] == "started" and mark.data.get("analysis") == analysis
     ]
@@ -161,7 +157,6 @@ def _run(
     do: str | None,
     start_s: float,
     end_s: float,
-    parameters: Mapping[str, float],
 ) -> Run:
     found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
     if not len(found.do.time_s):
@@ -185,7 +180,6 @@ def _run(
         _temperature(source, given, found.do.name),
         given.vss_g_l or _vss_g_l(source, found.do.name, end_s),
         _within(source, given.doses, start_s, end_s) or recorded,
-        parameters,
         any(session.mode == "simulated" for session in sessions),
     )
 

@@ -108,3 +108,13 @@ def test_short_falls_with_no_known_lag_come_with_a_warning(tmp_path):
     path = write_log(tmp_path)
     assert "read low" in analysed(path, aeration="none")[1]
     assert "read low" not in analysed(path, aeration="none", probe_lag_s=25)[1]
+
+
+def test_a_recording_is_analysed_by_the_method_that_it_used(recording):
+    writer = Writer(recording)
+    writer.write([Event(400, "resp2", "our", "OUR", {"probe_lag_s": 25, "method": "bioresp"})])
+    writer.close()
+    recorded, notes = analysed(recording, do="resp2.do")
+    assert "bioresp, as recorded" in notes
+    assert recorded.points == analysed(recording, do="resp2.do", method="bioresp")[0].points
+    assert recorded.points != analysed(recording, do="resp2.do", method="auto")[0].points
