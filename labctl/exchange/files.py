@@ -21,3 +21,13 @@ def drafted(path: Path) -> Iterator[Path]:
         draft = Path(folder.name) / path.name
         yield draft
         draft.replace(path)
+
+
+def refuse_existing(output: Path) -> None:
+    if output.exists() or output.is_symlink():
+        raise InputError(
+            f"{output}: already exists, and a new recording never replaces a file. Give -o a new name."
+        )
+    # SQLite would play this into the new file.
+    if (log := Path(f"{output}-wal")).exists() and log.stat().st_size:
+        raise InputError(f"{log}: is left from an earlier recording of this name. Give -o a new name.")

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from labctl.base.errors import InputError
 from labctl.base.signals import Event, Quality
 from labctl.exchange.columns import Imported, is_remarks, mapped_columns, own_columns
-from labctl.exchange.files import drafted
+from labctl.exchange.files import drafted, refuse_existing
 from labctl.recording.chunks import QUALITIES, Series
 from labctl.recording.format import SCANS, ClockMark, Session
 from labctl.recording.reader import is_sqlite
@@ -48,7 +48,7 @@ def import_log(
     start: str | None = None,
 ) -> list[str]:
     """Write a new recording, and return notes on what was assumed."""
-    _refuse_existing(output)
+    refuse_existing(output)
     if path.is_file() and is_sqlite(path):
         raise InputError(
             f"{path}: is a recording or another database, not a table. `labctl info` shows a recording."
@@ -81,18 +81,8 @@ def import_log(
                 db.execute("PRAGMA journal_mode = DELETE")
         except sqlite3.Error as error:
             raise InputError(f"{output}: cannot be written: {error}.") from error
-        _refuse_existing(output)
+        refuse_existing(output)
     return table.notes
-
-
-def _refuse_existing(output: Path) -> None:
-    if output.exists() or output.is_symlink():
-        raise InputError(
-            f"{output}: already exists, and an import never replaces a file. Give -o a new name."
-        )
-    # SQLite would play this into the new file.
-    if (log := Path(f"{output}-wal")).exists() and log.stat().st_size:
-        raise InputError(f"{log}: is left from an earlier recording of this name. Give -o a new name.")
 
 
 def _start_ms(table: Table, timeline: Timeline, start: str | None, options: TableOptions) -> int:

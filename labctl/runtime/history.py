@@ -15,7 +15,7 @@ from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.recording.files import set_aside
 from labctl.recording.format import CommandRecord, DamagedError, Mode, Session
 from labctl.recording.playback import recorded_scans
-from labctl.recording.reader import LAST_MS, Recording, is_sqlite
+from labctl.recording.reader import Recording, is_sqlite
 from labctl.rig.load import Rig, parse_rig
 from labctl.runtime.desk import REMEMBERED_IDS
 
@@ -34,7 +34,7 @@ class History:
     """Commands that were acknowledged after the last scan on disk. `scan` has had them."""
 
 
-def rerun(recording: Recording, scan: Scan, start_ms: int, end_ms: int) -> Iterator[Frame]:
+def _rerun(recording: Recording, scan: Scan, start_ms: int, end_ms: int) -> Iterator[Frame]:
     """Give `scan` the recorded samples and commands of one session's scans, both ends included."""
     inputs = (signal for signal in scan.program.signals.values() if signal.role == Role.INPUT)
     commands = deque(recording.applied_commands(start_ms, end_ms))
@@ -42,6 +42,17 @@ def rerun(recording: Recording, scan: Scan, start_ms: int, end_ms: int) -> Itera
         while commands and (commands[0].applied_ms or 0) <= time_ms:
             scan.try_to_apply(commands.popleft().command)
         yield scan.step(time_ms, samples)
+
+
+def scan_before(recording: Recording, time_ms: int, present: Rig) -> Scan | None:
+    """The scan as it stood just before `time_ms`, with the rig of that time. None if no state was saved."""
+    if (saved := recording.state_before(time_ms)) is None:
+        return None
+    begun = [session for session in recording.sessions if session.start_ms <= saved.time_ms]
+    scan = Scan(_rig_of((begun or recording.sessions)[-1], present).program)
+    state.load(scan, saved.text)
+    deque(_rerun(recording, scan, saved.time_ms + 1, time_ms - 1), maxlen=0)
+    return scan
 
 
 def read_history(path: Path, rig: Rig, mode: Mode) -> tuple[History | None, Path | None]:
@@ -68,12 +79,13 @@ def _history(recording: Recording, rig: Rig, mode: Mode) -> History | None:
             f"mixed with {mode} data of '{rig.name}'. Choose another file with --recording."
         )
     commands = tuple(itertools.islice(recording.commands(newest_first=True), 2 * REMEMBERED_IDS))[::-1]
-    pending = [record for record in commands if record.answer["ok"] and record.applied_ms is None]
-    scan = None
-    if saved := recording.state_before(LAST_MS):
-        scan = Scan(_rig_of(session, rig).program)
-        state.load(scan, saved.text)
-        deque(rerun(recording, scan, saved.time_ms + 1, end_ms), maxlen=0)
+    # A start that died before its first scan has marked these as applied, and no state holds them yet.
+    pending = [
+        record
+        for record in commands
+        if record.answer["ok"] and (record.applied_ms is None or record.applied_ms > end_ms)
+    ]
+    if scan := scan_before(recording, end_ms + 1, rig):
         for record in pending:
             if record.command != SHUT_DOWN:
                 scan.try_to_apply(record.command)

@@ -1,0 +1,180 @@
+"""Another logger's table, played through a rig of which it holds only some signals.
+
+Blocks that control show what the rig would have decided. The log never felt those decisions, so blocks that
+measure, and alarms, work only from what the log holds.
+"""
+
+import bisect
+import dataclasses
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from pydantic import PrivateAttr
+
+from labctl.analysis.falls import Outcome, fit_log
+from labctl.base.errors import InputError
+from labctl.base.signals import Quality, Role, Signal, Value
+from labctl.blocks.fouling import Fouling
+from labctl.blocks.our import Our, OurState
+from labctl.control.alarms import Alarms
+from labctl.control.block import Block
+from labctl.control.conditions import Condition
+from labctl.control.io import Io
+from labctl.control.outputs import Outputs
+from labctl.control.program import Program, WiredBlock
+from labctl.control.scan import Scan
+from labctl.recording.chunks import join
+from labctl.recording.playback import recorded_scans
+from labctl.recording.reader import FIRST_MS, LAST_MS
+from labctl.replay.player import Player, Scans
+from labctl.replay.stretches import Stretch
+
+
+class _LoggedIo(Io):
+    """The log has the last word on its signals, also where a block or an output would give them."""
+
+    logged: Collection[str] = ()
+
+    def put(self, name: str, value: Value | None, dated_s: float | None = None) -> None:
+        if name not in self.logged:
+            super().put(name, value, dated_s)
+
+    def withdraw(self, name: str, quality: Quality = Quality.STALE) -> None:
+        if name not in self.logged:
+            super().withdraw(name, quality)
+
+
+class _LoggedScan(Scan):
+    def __init__(self, program: Program, logged: Collection[str]) -> None:
+        super().__init__(program)
+        io = _LoggedIo(program.signals, program.constants, self.apply)
+        io.values, io.logged = self.io.values, logged
+        self.io, self.alarms = io, Alarms(program.alarms, io)
+        self.outputs = Outputs(program.outputs, program.interlocks, io)
+
+
+class _OurByShape(Our):
+    """For a log that does not say when the air was off. It tells of each fall at its end."""
+
+    _outcomes: list[Outcome] = PrivateAttr()
+    _ends_s: list[float] = PrivateAttr()
+
+    def find(self, time_s: Any, do_mg_l: Any) -> None:
+        points, rejections = fit_log(time_s, do_mg_l, None, self.method, self.probe_lag)
+        self._outcomes = sorted([*points, *rejections], key=lambda outcome: outcome.end_s)
+        self._ends_s = [round(outcome.end_s, 3) for outcome in self._outcomes]
+
+    def step(self, state: OurState, io: Io) -> None:
+        ends_s = self._ends_s
+        first = bisect.bisect(ends_s, state.looked_s if io.dt else io.now)
+        for outcome in self._outcomes[first : bisect.bisect(ends_s, io.now)]:
+            self._report(io, outcome)
+        state.looked_s = io.now
+        io.put(self.ready, False)
+
+
+class ImportedLog(Player):
+    def compared(self) -> list[Signal]:
+        return [signal for signal in self.rig.signals.values() if signal.name in self._shown]
+
+    def scans(self, start_ms: int, end_ms: int) -> Scans:
+        logged = (self.rig.signals[name] for name in self._logged)
+        return self._with_health(recorded_scans(self.recording, logged, start_ms, end_ms), self._logged)
+
+    def _scan_for(self, stretch: Stretch) -> Scan:
+        program = self.rig.program
+        self._logged = {name for name in program.signals if name in self.recording.signals}
+        if not self._logged:
+            raise InputError(
+                f"{self.recording.path}: holds no signal of the rig '{self.rig.name}'. "
+                "Import the log again with --rig RIG and --map COLUMN=SIGNAL."
+            )
+        self.note(f"From the log: {', '.join(sorted(self._logged))}.")
+        self._imagined = set(program.outputs) - self._logged
+        blocks = dict(self._blocks(program))
+        absent = {each.signal.name for each in self.rig.inputs} - self._logged
+        alarms = {
+            name: alarm
+            for name, alarm in program.alarms.items()
+            if name not in {f"{each}_fault" for each in absent}
+            if not self._named(name, alarm.when) & self._imagined
+        }
+        self._shown = self._logged.union(
+            *(wired.gives for wired in blocks.values() if not wired.block.controls)
+        )
+        self._shown.update(
+            *(w.outputs for n, w in blocks.items() if w.block.controls and self._reads(n, w) & self._logged)
+        )
+        scan = _LoggedScan(dataclasses.replace(program, blocks=blocks, alarms=alarms), self._logged)
+        for signal in map(program.signals.__getitem__, self._logged):
+            if signal.held and len(last := self.recording.last_sample(signal.name, stretch.start_ms)):
+                set_ms = int(last.time_ms[0])
+                series = join(self.recording.parts(signal.name, set_ms, set_ms, signal))
+                scan.io.take({signal.name: series.readings(signal)[0]})
+        return scan
+
+    def _blocks(self, program: Program) -> Iterator[tuple[str, WiredBlock]]:
+        """Those that can run. `_imagined` grows by what comes of decisions that the log never felt."""
+        used = {program.signals[name].apparatus for name in self._logged}
+        for name, wired in program.blocks.items():
+            is_used = name.partition(".")[0] in used or bool(self._reads(name, wired) & self._logged)
+            if is_used and not wired.block.controls:
+                wired = dataclasses.replace(wired, block=self._adapted(name, wired.block))
+                is_used = not (lacking := self._reads(name, wired) & self._imagined)
+                if lacking and self._reads(name, wired) & self._logged:
+                    self.note(
+                        f"The block {name} is left out, since the log lacks {', '.join(sorted(lacking))}."
+                    )
+            if not is_used or wired.block.controls:
+                self._imagined |= set(wired.gives) - self._logged
+            if is_used:
+                yield name, wired
+
+    def _adapted(self, name: str, block: Block[Any]) -> Block[Any]:
+        if isinstance(block, Our) and block.do in self._logged:
+            if falling := self._logged_part(name, block.falling):
+                return block.model_copy(update={"falling": falling})
+            self.note(f"The log does not say when the air was off, so {name} finds the falls by their shape.")
+            by_shape = _OurByShape.model_construct(**vars(block) | {"falling": _ALWAYS})
+            do = join(self.recording.parts(block.do, FIRST_MS, LAST_MS, self.rig.signals[block.do]))
+            by_shape.find(do.time_s, do.values)
+            return by_shape
+        if isinstance(block, Fouling) and block.tmp in self._logged:
+            flux = None if block.flux in self._imagined else block.flux
+            # The block takes a flux near zero for a pause.
+            filtering = self._logged_part(name, block.filtering) or (_ALWAYS if flux else block.filtering)
+            return block.model_copy(update={"flux": flux, "filtering": filtering})
+        return block
+
+    def _logged_part(self, owner: str, condition: Condition) -> Condition | None:
+        """`condition` with only the clauses that the log can decide. None if it can decide none."""
+        names = self._named(owner, condition)
+        inputs = {name for name in names if self.rig.signals[name].role == Role.INPUT}
+        unknown = names & self._imagined | inputs - self._logged
+        if not unknown:
+            return condition
+        if not (known := names & self._logged) or " or " in condition.text:
+            return None
+
+        def holds(values: Mapping[str, Any]) -> bool | None:
+            if any(values[name] is None for name in known):
+                return None
+            return condition.holds({**values, **dict.fromkeys(unknown)}) is not False
+
+        return Condition(" ".join(sorted(known)), holds)
+
+    def _reads(self, name: str, wired: WiredBlock) -> set[str]:
+        fields = vars(wired.block).values()
+        named = {field for field in fields if isinstance(field, str) and field in self.rig.signals}
+        conditions = (self._named(name, field) for field in fields if isinstance(field, Condition))
+        return named.union(*conditions) - set(wired.gives)
+
+    def _named(self, owner: str, condition: Condition) -> set[str]:
+        # The word after "is" is a state, even if a signal has the same name.
+        words = re.findall(r"[\w.]+", re.sub(r"\bis (not )?\S+", "", condition.text))
+        names = {word if "." in word else f"{owner.partition('.')[0]}.{word}" for word in words}
+        return names & self.rig.signals.keys()
+
+
+_ALWAYS = Condition("", lambda _: True)

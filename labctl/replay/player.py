@@ -1,0 +1,183 @@
+"""Giving the real scan what the recorded one was given."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+
+from labctl.base.errors import InputError, RefusedError, suggest
+from labctl.base.frames import Command, Frame
+from labctl.base.signals import Reading, Role, Signal
+from labctl.base.version import VERSION
+from labctl.control import state
+from labctl.control.program import RIG
+from labctl.control.scan import SHUT_DOWN, Scan
+from labctl.devices.conditioning import Conditioner, Input
+from labctl.recording.format import CommandRecord, Session
+from labctl.recording.playback import recorded_scans
+from labctl.recording.reader import Recording
+from labctl.replay.stretches import Stretch, unbroken
+from labctl.rig.load import Rig, parse_rig
+from labctl.runtime.history import scan_before
+
+Scans = Iterator[tuple[int, dict[str, Reading]]]
+
+_EDGE_ACTIONS = ("fault", "mend", "calibrate")
+"""These act beside the scan, so the recorded readings already show their effect."""
+_MOST_NOTES = 20
+
+
+def action_of(command: Command) -> str:
+    return command.target.partition(".")[2] if command.verb == "do" else ""
+
+
+class Player:
+    """The open loop: readings come from the record, whatever the scan decides. It has no hardware."""
+
+    rig: Rig
+    scan: Scan
+
+    def __init__(self, recording: Recording, rig: Rig | None, settings: Sequence[Command]) -> None:
+        self.recording, self._other_rig, self._settings = recording, rig, settings
+        self.notes: list[str] = []
+        self.given: list[CommandRecord] = []
+        """The commands that were carried out, until the caller takes them."""
+        self._last_ms: int | None = None
+        self._session: Session | None = None
+        self._is_first = True
+
+    def stretches(self) -> Iterator[Stretch]:
+        return unbroken(self.recording)
+
+    def compared(self) -> list[Signal]:
+        """The signals of this stretch that the replay works out, with those that only the record has."""
+        assert self._session
+        signals = {signal.name: signal for signal in self._session.signals} | dict(self.rig.signals)
+        return [signal for signal in signals.values() if signal.role != Role.INPUT]
+
+    def begin(self, stretch: Stretch) -> None:
+        session = stretch.session
+        if not self._session or session.rig_files != self._session.rig_files:
+            self.rig = self._other_rig or self._recorded_rig(session)
+        if not self._session:
+            self._check_settings()
+        if session.version != VERSION and session.mode != "imported":
+            self.note(f"This was recorded by labctl {session.version}, and is replayed by {VERSION}.")
+        self.scan = self._scan_for(stretch)
+        self._session, self._is_first = session, True
+        self._commands = self.recording.applied_commands(stretch.start_ms, stretch.end_ms)
+        self._next = next(self._commands, None)
+
+    def scans(self, start_ms: int, end_ms: int) -> Scans:
+        """The time and the new readings of each scan. Step each before asking for the next."""
+        assert self._session
+        recorded = {signal.name: signal for signal in self._session.signals}
+        inputs = [signal for signal in self.rig.signals.values() if signal.role == Role.INPUT]
+        if lacking := [each.signal.name for each in self.rig.inputs if each.signal.name not in recorded]:
+            self.note(f"The recording has no readings of {', '.join(lacking)}.")
+        scans = recorded_scans(self.recording, inputs, start_ms, end_ms)
+        if changed := [Input(signal) for signal in inputs if recorded.get(signal.name, signal) != signal]:
+            judge = Conditioner(changed).condition
+            scans = ((time_ms, judge(time_ms / 1000, samples)) for time_ms, samples in scans)
+        return self._with_health(scans, recorded)
+
+    def step(self, time_ms: int, samples: dict[str, Reading]) -> Frame:
+        due = self._due(time_ms)
+        if self._is_first:
+            due += [CommandRecord(0, time_ms, "replay", command, {}) for command in self._settings]
+        if due:
+            self._give(self.scan, due, time_ms)
+        frame = self.scan.step(time_ms, samples)
+        if self._is_first:
+            io = self.scan.io
+            for name, signal in self.rig.signals.items():
+                if signal.held and (signal.role != Role.INPUT or io.values[name] is not None):
+                    frame.samples.setdefault(name, io.reading(name))
+        self._is_first, self._last_ms = False, time_ms
+        return frame
+
+    def note(self, text: str) -> None:
+        if text not in self.notes and len(self.notes) < _MOST_NOTES:
+            self.notes.append(text)
+
+    def _recorded_rig(self, session: Session) -> Rig:
+        path = self.recording.path
+        if not session.rig_files:
+            raise InputError(
+                f"{path}: was imported without a rig, so there is nothing to replay it through. "
+                "Import it again with --rig RIG and --map COLUMN=SIGNAL."
+            )
+        try:
+            return parse_rig(session.rig_files)
+        except InputError as error:
+            raise InputError(
+                f"{path}: the rig in it cannot be loaded here. Give one with --rig.\n{error}"
+            ) from None
+
+    def _check_settings(self) -> None:
+        setpoints = self.rig.program.setpoints
+        for command in self._settings:
+            if command.target not in setpoints:
+                raise InputError(
+                    f"--set: the rig has no setpoint '{command.target}'. {suggest(command.target, setpoints)}"
+                )
+
+    def _scan_for(self, stretch: Stretch) -> Scan:
+        scan, end_ms = Scan(self.rig.program), stretch.session.previous_end_ms
+        if stretch.entry == "saved" and (before := scan_before(self.recording, stretch.start_ms, self.rig)):
+            state.load(scan, state.save(before))
+            scan.show_modes()
+        elif stretch.entry == "restart" and end_ms is not None:
+            has_run = self._last_ms == end_ms
+            if before := self.scan if has_run else scan_before(self.recording, end_ms + 1, self.rig):
+                pending = self.recording.applied_commands(end_ms + 1, stretch.start_ms - 1)
+                kept = [each for each in pending if each.command != SHUT_DOWN and self._is_kept(each)]
+                self._give(before, kept, end_ms + 1)
+                state.hand_over(before, scan, stretch.start_ms)
+        return scan
+
+    def _with_health(self, scans: Scans, supplied: Iterable[str]) -> Scans:
+        """Devices and the disk count as sound where nothing tells otherwise."""
+        sound = {
+            name: True
+            for name, signal in self.rig.signals.items()
+            if (signal.apparatus, signal.role, signal.type) == (RIG, Role.INPUT, "switch")
+            if name not in supplied and self._is_first
+        }
+        for time_ms, samples in scans:
+            yield time_ms, sound | samples
+            break
+        yield from scans
+
+    def _due(self, time_ms: int) -> list[CommandRecord]:
+        due = []
+        while self._next and (self._next.applied_ms or 0) <= time_ms:
+            if self._is_kept(self._next):
+                due.append(self._next)
+            self._next = next(self._commands, None)
+        return due
+
+    def _is_kept(self, record: CommandRecord) -> bool:
+        command = record.command
+        if command.verb == "set" and any(command.target == each.target for each in self._settings):
+            self.note(f"The recorded changes of {command.target} are left out, since --set gives its value.")
+            return False
+        return action_of(command) not in _EDGE_ACTIONS
+
+    def _give(self, scan: Scan, records: list[CommandRecord], time_ms: int) -> None:
+        """Those that are refused get a second turn, so that do_low=6 may stand before do_high=8."""
+        for record in [each for each in records if self._try(scan, each, time_ms)]:
+            if error := self._try(scan, record, time_ms):
+                self._refused(record, error)
+
+    def _try(self, scan: Scan, record: CommandRecord, time_ms: int) -> str | None:
+        try:
+            scan.apply(record.command)
+        except (InputError, RefusedError) as error:
+            return str(error)
+        self.given.append(dataclasses.replace(record, applied_ms=time_ms))
+        return None
+
+    def _refused(self, record: CommandRecord, error: str) -> None:
+        command = record.command
+        if command in self._settings and self._last_ms is None:
+            raise InputError(f"--set {command.target}={command.value}: {error}")
+        self.note(f"The command {command.verb} {command.target} was refused in the replay: {error}")
