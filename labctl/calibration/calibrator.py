@@ -14,9 +14,8 @@ from labctl.calibration.procedure import SOURCE, Procedure
 from labctl.calibration.subjects import find_subjects
 from labctl.control.commands import Prepared, is_stop, only_options
 from labctl.control.program import RIG
+from labctl.rig.watch import CALIBRATION_OK
 from labctl.runtime.engine import Engine
-
-CALIBRATION_OK = f"{RIG}.calibration_ok"
 
 _PROCEDURES: Mapping[Kind, type[Procedure]] = {
     "ph": Ph,
@@ -108,8 +107,7 @@ class Calibrator:
             for procedure in self._out:
                 procedure.tick(time_ms / 1000)
                 is_abandoned |= procedure.is_abandoned
-        if CALIBRATION_OK in engine.rig.signals:
-            engine.supply(CALIBRATION_OK, not (is_abandoned or self._keeper.troubles))
+        engine.supply(CALIBRATION_OK, not (is_abandoned or self._keeper.troubles))
         if time_ms >= self._ages_due_ms:
             self._ages_due_ms = time_ms + _AGES_EVERY_MS
             self._keeper.supply_ages()

@@ -85,11 +85,12 @@ class Keeper:
             age = engine.rig.signals[calibration_age_signal(name)]
             engine.supply(age.name, age.rounded(max((now - since).total_seconds(), 0) / 86_400))
 
-    def describe(self) -> list[dict[str, Any]]:
-        return [
+    def describe(self) -> dict[str, Any]:
+        kept = [
             each.model_dump(mode="json") | {"in_force": self.in_force.get(each.signal) is each}
             for each in self.book.calibration
         ]
+        return {"calibrations": kept}
 
     async def run(self) -> None:
         while True:
