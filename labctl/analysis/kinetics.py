@@ -1,14 +1,17 @@
 """The parameters of activated sludge that follow from a respirogram. Rates are per day."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import exprel
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, robust_sd, variance_inflation
 from labctl.analysis.intervals import (
+    CurveFit,
     NoFigureError,
     around,
     combined,
@@ -19,7 +22,7 @@ from labctl.analysis.intervals import (
     stderr_of,
 )
 from labctl.analysis.our_readings import median_of_three
-from labctl.analysis.pulse import Response
+from labctl.analysis.pulse import Pulse, Response
 
 S_PER_D = 86400.0
 OXYGEN_PER_NITROGEN = 4.33  # 4.57, less what the nitrifiers build into cells
@@ -29,6 +32,7 @@ _LEAST_GROWTH = 1.5
 _LEAST_NITRIFYING = 1.1
 _LAG_TRIALS = 200
 _MONOD_BATCHES = 60
+_K_S_PER_OXYGEN_ERROR = 3.0  # an allowance, as a ratio of relative errors
 _MIXING_S = 90.0
 
 
@@ -143,34 +147,48 @@ def _corner_s(t: Floats, logs: Floats) -> float:
     return float(t[0] + 3600 * min(np.linspace(hours[2], hours[-4], _LAG_TRIALS), key=squares)) + 1e-6
 
 
-def half_saturation(response: Response, cod_mg_l: float, growth: float = 0.0) -> Estimate:
+def half_saturation(response: Response, cod_mg_l: float, pulse: Pulse | None = None) -> Estimate:
     """K_S in mg COD/L, from a Monod curve through the exogenous uptake.
 
-    `growth` is the share by which the biomass grows on the whole dose.
+    The baseline of `pulse` tells how the biomass grows and decays meanwhile. Without it, it is constant.
     """
     late = response.time_s >= response.time_s[0] + _MIXING_S
-    size = max(int(late.sum()) // _MONOD_BATCHES, 1)
-    hours = (response.time_s[late] - response.time_s[0]) / 3600
-    whole = len(hours) // size * size
-    if whole < 20 or response.peak_our_ex.value <= 0 or response.delta_o2.value <= 0:
+    if late.sum() < 20 or response.peak_our_ex.value <= 0 or response.delta_o2.value <= 0:
         raise NoFigureError("the pulse has too few readings")
+    hours, taken = (response.time_s[late] - response.time_s[0]) / 3600, response.taken_mg_l[late]
+    start = (cod_mg_l / 4, response.peak_our_ex.value, response.delta_o2.value, 0)
+
+    def fit_with(baseline: Floats) -> CurveFit:
+        # Decay slows every rate alike, as a slowing clock would.
+        misfit = _off_monod(hours * exprel(baseline[1] * hours), taken, cod_mg_l, math.expm1(baseline[2]))
+        return fit_curve(misfit, start, (1e-3, 1e-3, 1e-3, -0.05), (100 * cod_mg_l, 1e6, 1e6, 0.1))
+
+    fit = fit_with(pulse.coefficients if pulse else np.zeros(3))
+    k_s, errors = float(fit.parameters[0]), [fit.stderr(lambda p: math.log(p[0]))]
+    if pulse:
+        shifts = np.linalg.cholesky(pulse.covariance).T
+        errors += [math.log(fit_with(pulse.coefficients + shift).parameters[0] / k_s) for shift in shifts]
+    # A baseline or an oxygen transfer that is a little off also bends the curve.
+    errors.append(_K_S_PER_OXYGEN_ERROR * stderr_of(response.delta_o2) / response.delta_o2.value)
+    spread = 1.96 * math.hypot(*errors)
+    if spread > math.log(2) or np.std(fit.residuals) > 0.02 * response.delta_o2.value:
+        raise NoFigureError("the shape of the pulse does not settle it within a factor of 2")
+    return Estimate(k_s, k_s * math.exp(-spread), k_s * math.exp(spread))
+
+
+def _off_monod(hours: Floats, taken: Floats, cod_mg_l: float, growth: float) -> Callable[[Floats], Floats]:
+    """The misfit of the batch model, in batches. It is solved for the time at which each share is used."""
+    size = max(len(hours) // _MONOD_BATCHES, 1)
     used = -np.expm1(-np.append(np.linspace(0, 3, 400, endpoint=False), np.linspace(3, 20, 200)))
-    growth = max(growth, 0)
+    grown = np.log1p(growth * used) / growth if growth else used
 
     def misfit(p: Floats) -> Floats:
         k_s, fastest, total, delay_h = p
-        # The batch model, solved for the time at which each share of the dose is used.
-        grown = np.log1p(growth * used) / growth if growth else used
         slowed = k_s / cod_mg_l / (1 + growth) * (growth * grown - np.log1p(-used))
         curve = total * np.interp(hours, delay_h + total / fastest * (grown + slowed), used)
-        return np.asarray((curve - response.taken_mg_l[late])[:whole].reshape(-1, size).mean(axis=1))
+        return np.asarray((curve - taken)[: len(hours) // size * size].reshape(-1, size).mean(axis=1))
 
-    start = (cod_mg_l / 4, response.peak_our_ex.value, response.delta_o2.value, 0)
-    fit = fit_curve(misfit, start, (1e-3, 1e-3, 1e-3, -0.05), (100 * cod_mg_l, 1e6, 1e6, 0.1))
-    k_s = mapped(fit.estimate(lambda p: math.log(p[0])), lambda x: math.exp(min(x, 50)))
-    if k_s.high is None or k_s.high > 2 * k_s.value or np.std(fit.residuals) > 0.02 * response.delta_o2.value:
-        raise NoFigureError("the shape of the pulse does not settle it within a factor of 2")
-    return k_s
+    return misfit
 
 
 def mean_our(our: ArrayLike) -> Estimate:

@@ -31,9 +31,7 @@ def analyze_yield(
                     raise NoFigureError("the COD of the dose is not known: give --cod")
                 figures["y_h"] = heterotrophic_yield(dosed.response.delta_o2, cod)
                 with findings.attempt(dosed.place, "K_S"):
-                    figures["k_s"] = half_saturation(
-                        dosed.response, cod, dosed.pulse.growth if dosed.pulse else 0
-                    )
+                    figures["k_s"] = half_saturation(dosed.response, cod, dosed.pulse)
             findings.add(
                 run.name, figures, dosed.temperature_c, run.vss_g_l, dose_s=dosed.dose.time_s, cod=cod
             )

@@ -142,7 +142,7 @@ def _unlimited(run: Run, points: Points, findings: Findings) -> Points:
         findings.warn(
             run.name, f"{(~kept).sum()} OUR points are left out, since DO was under {LIMITING_DO_MG_L:g} mg/L"
         )
-    return Points(points.start_s[kept], points.end_s[kept], points.our[kept])
+    return points[kept]
 
 
 def _decay_before(run: Run, dose: Dose, findings: Findings) -> Estimate:
@@ -190,7 +190,7 @@ def _nitrification(run: Run, dose: Dose, findings: Findings, curves: list[Curve]
         rest = run.points.between(
             until_s + _SETTLING_S, min(run.undisturbed_until_s(until_s), until_s + _AFTER_ATU_S)
         )
-        rest = Points(*(column[len(column) // 3 :] for column in (rest.start_s, rest.end_s, rest.our)))
+        rest = rest[len(rest.our) // 3 :]  # ATU takes a while
     else:
         findings.warn(
             run.name, "No ATU follows the ammonium, so the OUR before the dose stands for the heterotrophs"

@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # `analyze our --plot` has no need of scipy
 
 _MOST_POINTS = 4000
 _MOST_IN_PULSE = 400
+_LOG_AXIS = {"type": "log", "tickvals": [n * 10.0**power for power in range(-3, 6) for n in (1, 2, 5)]}
 _HOURS, _OUR, _DO = "Time [h]", "OUR [mg/L/h]", "DO [mg/L]"
 _BLUE, _ORANGE, _SHADE, _GREY = "#1f63a8", "#c8551b", "rgba(31, 99, 168, 0.2)", "#6b7580"
 
@@ -63,7 +64,7 @@ def respirogram_plots(found: Respirogram) -> list[Plot]:
 
 def our_plots(run: Run, curves: Sequence[Curve], logarithmic: bool = False) -> list[Plot]:
     data = [series("OUR", run.points.time_s / 3600, run.points.our, "markers"), *map(_fitted, curves)]
-    axis = {"type": "log"} if logarithmic else {"rangemode": "tozero"}
+    axis = _LOG_AXIS if logarithmic else {"rangemode": "tozero"}
     return [figure(_titled(run, "respirogram"), data, _HOURS, _OUR, yaxis=axis, **_doses(run))]
 
 
@@ -114,7 +115,7 @@ def inhibition_plots(
         data.append(series(f"Log-logistic, EC50 = {fit.ec50.show_value()} mg/L", fine, fit.at(fine)))
     half = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": 50, "y1": 50, "line": _dotted()}
     title = f"Inhibition on {measure}"
-    return [figure(title, data, "Inhibitor [mg/L]", "Inhibition [%]", xaxis={"type": "log"}, shapes=[half])]
+    return [figure(title, data, "Inhibitor [mg/L]", "Inhibition [%]", xaxis=_LOG_AXIS, shapes=[half])]
 
 
 def replicate_plots(axis: str, values: Sequence[tuple[str, float]]) -> list[Plot]:

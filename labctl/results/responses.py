@@ -64,13 +64,18 @@ def endogenous_before(run: Run, time_s: float) -> Points:
     earlier = [group for group in run.additions() if group[-1].time_s < time_s]
     own = [group for group in run.additions() if group[0].time_s <= time_s <= group[-1].time_s]
     until_s = own[0][0].time_s if own else time_s
-    if not earlier:
-        return run.points.between(-math.inf, until_s)
-    last_s = earlier[-1][-1].time_s
-    points = run.points.between(last_s, until_s)
-    if len(points.our) <= FEWEST_ENDOGENOUS:
+    last_s = earlier[-1][-1].time_s if earlier else -math.inf
+    points = _whole(run.points.between(last_s, until_s))
+    if not earlier or len(points.our) <= FEWEST_ENDOGENOUS:
         return points
     return points.between(settled_s(points.time_s, points.our, last_s), until_s)
+
+
+def _whole(points: Points) -> Points:
+    """The points less a last fall that was cut short, to aerate for a dose. It gives a rough OUR."""
+    lengths_s = points.end_s - points.start_s
+    cut = len(lengths_s) > 1 and lengths_s[-1] < lengths_s[-2] / 2
+    return points[:-1] if cut else points
 
 
 def evaluate(run: Run, dose: Dose, findings: Findings, kla_per_h: float | None = None) -> Dosed:
@@ -87,7 +92,7 @@ def evaluate(run: Run, dose: Dose, findings: Findings, kla_per_h: float | None =
                 "unless the substrate ran out abruptly: give --kla if it is known",
             )
     else:
-        before, after = endogenous_before(run, dose.time_s), run.points.between(dose.time_s, until_s)
+        before, after = endogenous_before(run, dose.time_s), _whole(run.points.between(dose.time_s, until_s))
         pulse = find_pulse(
             np.append(before.time_s, after.time_s), np.append(before.our, after.our), dose.time_s
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.analysis.fitting import Floats
 from labctl.base.errors import InputError, suggest
@@ -57,7 +58,9 @@ class Points:
 
     def between(self, start_s: float, end_s: float) -> "Points":
         """Those dated after `start_s` whose fit is over by `end_s`."""
-        kept = (self.time_s > start_s) & (self.end_s <= end_s)
+        return self[(self.time_s > start_s) & (self.end_s <= end_s)]
+
+    def __getitem__(self, kept: slice | NDArray[np.bool_]) -> "Points":
         return Points(self.start_s[kept], self.end_s[kept], self.our[kept])
 
 

@@ -35,10 +35,10 @@ PlotFile = Annotated[
 
 
 def show(result: "Result", as_json: bool, plot: Path | None) -> None:
-    """Print `result`, and write its plots if asked to."""
-    print(json.dumps(result.as_json(), allow_nan=False) if as_json else result.as_text())
+    """Write the plots of `result` if asked to, and print it."""
     if plot:
         write_plots(plot, f"labctl analyze {result.analysis}", result.plots())
+    print(json.dumps(result.as_json(), allow_nan=False) if as_json else result.as_text())
 
 
 def write_plots(path: Path, title: str, plots: Sequence["Part"]) -> None:
