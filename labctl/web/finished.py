@@ -3,8 +3,9 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from labctl.base.errors import InputError
 from labctl.base.signals import Signal
@@ -29,16 +30,15 @@ class Finished:
             self._values = {name: _last(recording, each, end_ms) for name, each in self._signals.items()}
             self._end = {"time": iso_time(recording, end_ms), "elapsed_s": end_ms / 1000}
         self.names: Collection[str] = self._signals
+        self.views: Mapping[str, Callable[[], Any]] = {}
         self.layout = self._layout()
 
     def _layout(self) -> Json:
         if self._session.rig_files:
             try:
-                layout = rig_layout(parse_rig(self._session.rig_files, self.path.parent))
+                return rig_layout(parse_rig(self._session.rig_files, self.path.parent))
             except InputError as error:
                 log.warning("the recorded rig cannot be loaded, so only its signals are shown: %s", error)
-            else:
-                return layout
         return plain_layout(self._signals)
 
     def meta(self) -> Json:

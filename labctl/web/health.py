@@ -60,7 +60,7 @@ class Health:
             ({"alarm": name, "priority": engine.scan.alarms.alarms[name].priority}, state.active)
             for name, state in engine.scan.alarms.states.items()
         )
-        free = [] if recorder.free_bytes is None else [({}, recorder.free_bytes)]
+        free: list[Sample] = [] if recorder.free_bytes is None else [({}, recorder.free_bytes)]
         families: list[tuple[str, str, Iterable[Sample]]] = [
             ("info", "The rig and its mode", [({"rig": engine.rig.name, "mode": engine.live.mode}, 1)]),
             ("healthy", "The verdict of /healthz", [({}, self.verdict()["ok"])]),

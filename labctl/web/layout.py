@@ -29,7 +29,7 @@ def rig_layout(rig: Rig) -> Json:
         table = read_dashboard(rig.dashboards.get(apparatus), apparatus, rig.signals)
         layout[apparatus] = _Apparatus(apparatus, rig.signals, blocks).layout(title, table) | {
             "interlocks": [name for name in rig.program.interlocks if name.startswith(f"{apparatus}.")],
-            "probes": [each.signal.name for each in rig.inputs if each.signal.apparatus == apparatus],
+            "has_recipes": any(wired.type == "recipes" for wired in blocks.values()),
             "manual_s": rig.program.manual_expiry_s,
         }
     return layout
@@ -39,7 +39,7 @@ def plain_layout(signals: Mapping[str, Signal]) -> Json:
     """For a recording that has no rig file, such as an imported log."""
     return {
         apparatus: _Apparatus(apparatus, signals, {}).layout(apparatus, Dashboard())
-        | {"interlocks": [], "probes": [], "tanks": {}}
+        | {"interlocks": [], "tanks": {}}
         for apparatus in dict.fromkeys(signal.apparatus for signal in signals.values())
         if apparatus != RIG
     }
@@ -57,10 +57,16 @@ class _Apparatus:
             "title": title,
             "numbers": [{"signal": name, "targets": self._targets(name)} for name in numbers],
             "trends": [self._trend(names) for names in trends],
+            # These have no value at first, with nothing amiss.
+            "occasional": self._wired("our", "our"),
             "tanks": {name: tank.model_dump() for name, tank in (table.tanks or self._vessel()).items()},
             "pipes": [pipe.model_dump(by_alias=True) for pipe in table.pipes],
             "blocks": {
-                name: {"running": running_signal(name), "outputs": wired.outputs}
+                name: {
+                    "running": running_signal(name),
+                    "outputs": wired.outputs,
+                    "autostart": wired.autostart,
+                }
                 for name, wired in self._blocks.items()
                 if wired.block.controls
             },

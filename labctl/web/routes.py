@@ -44,6 +44,7 @@ class Routes:
                 web.get("/api/{what:history|events}", self.archive.query),
                 web.get("/api/export", self.archive.export, allow_head=False),
                 web.get("/api/dashboard", self._dashboard),
+                *(web.get(f"/api/{name}", partial(self._view, name)) for name in self._source.views),
                 web.get("/healthz", self._healthz),
                 web.get("/metrics", self._metrics),
                 *(web.get(address, partial(_file, path)) for address, path in _files().items()),
@@ -56,6 +57,9 @@ class Routes:
 
     async def _state(self, request: web.Request) -> web.Response:
         return reply(request, self._source.state())
+
+    async def _view(self, name: str, request: web.Request) -> web.Response:
+        return reply(request, self._source.views[name]())
 
     async def _get(self, request: web.Request) -> web.Response:
         name, names = request.match_info["name"], self._source.names

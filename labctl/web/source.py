@@ -1,7 +1,7 @@
 """What the server shows: a rig that runs, or a recording that is finished."""
 
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -17,6 +17,8 @@ class Source(Protocol):
     """The recording."""
     names: Collection[str]
     """Of the signals."""
+    views: Mapping[str, Callable[[], Any]]
+    """What runs beside the scan, such as calibration. Each has its address in the API."""
 
     def meta(self) -> Json: ...
 
@@ -28,6 +30,7 @@ class Running:
     def __init__(self, engine: Engine) -> None:
         self.path = engine.recorder.path
         self.names: Collection[str] = engine.rig.signals
+        self.views: Mapping[str, Callable[[], Any]] = engine.views
         self._live = engine.live
         self._broken: set[str] = set()
 
