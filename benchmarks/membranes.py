@@ -5,13 +5,14 @@ four, in about 10 minutes on one core. It fails if a critical flux is off by mor
 fouling alarm is false or late.
 """
 
-import json
 import statistics
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+
+from labctl.recording.reader import Recording
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support import ROOT, labctl
@@ -44,8 +45,8 @@ def flux_step(folder: Path) -> bool:
             )
             offline = ("--sim", "--speed", "max", "--broker", "off", "--web", "off", "--seed", seed)
             labctl("run", path, *offline, "--recipe", "mbr=flux-step", "--recording", recording)
-            result = json.loads(labctl("analyze", "flux-step", recording, "--json").stdout)
-            found = result["results"]["critical_flux"]
+            with Recording(recording) as recorded:
+                found = next(recorded.events(kinds=["result"])).data["results"]["critical_flux"]
             errors.append(found["value"] - truth)
             covered += found["low"] <= truth <= found["high"]
             widths.append(found["high"] - found["low"])

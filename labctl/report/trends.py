@@ -48,8 +48,8 @@ def _panel(period: Period, signal: Signal, highest: bool) -> Panel | None:
         "name": "",
         **style,
     }
-    title = f"{signal.description} ({signal.name})" if signal.description else signal.name
-    return title, signal.unit, trace
+    described = signal.description not in ("", signal.short_name)
+    return f"{signal.description} ({signal.name})" if described else signal.name, signal.unit, trace
 
 
 def _stacked(period: Period, panels: Sequence[Panel]) -> Plot:

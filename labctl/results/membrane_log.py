@@ -52,7 +52,7 @@ def read_membrane(
     end_s: float = math.inf,
 ) -> MembraneLog:
     check_apparatus(source, apparatus)
-    tmp = source.trace(TMP, columns.tmp or (apparatus and f"{apparatus}.tmp"))
+    tmp = source.trace(TMP, columns.tmp or _own_tmp(source, apparatus))
     within = (tmp.time_s >= start_s) & (tmp.time_s <= end_s)
     if not (within & ~np.isnan(tmp.values)).any():
         period = f" Its rows run from {tmp.time_s[0]:.0f} s to {tmp.time_s[-1]:.0f} s." if len(within) else ""
@@ -104,6 +104,16 @@ def provenance(source: Source) -> list[str]:
     sessions = source.recording.sessions if source.recording else ()
     simulated = any(session.mode == "simulated" for session in sessions)
     return ["This is a simulated run: its figures were not measured."] if simulated else []
+
+
+def _own_tmp(source: Source, apparatus: str | None) -> str | None:
+    """None leaves the choice to the source."""
+    if apparatus is None:
+        return None
+    own = [name for name in source.candidates(TMP) if name.startswith(f"{apparatus}.")]
+    if not own:
+        raise InputError(f"{source.path}: {apparatus} has no TMP. Choose another --apparatus, or give --tmp.")
+    return own[0] if len(own) == 1 else None
 
 
 def _flux(source: Source, columns: MembraneColumns, apparatus: str | None) -> Trace | None:
