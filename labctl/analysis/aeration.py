@@ -20,6 +20,7 @@ _LEAST_RISE_MG_L = 0.3
 _FEWEST_READINGS = 8
 _SKIPPED_SHARE = 0.05  # of the rise: left-over sulphite, and the first bubbles
 _SKIPPED_WITHOUT_LAG = 0.2
+_LIMITING_DO_MG_L, _MOST_SKIPPED = 2.0, 0.3  # under this DO, uptake is not constant
 _WORST_KLA_ERROR = 0.25
 _SMOOTH_S = 30.0
 _POINT_S = 60.0
@@ -54,6 +55,7 @@ def fit_reaeration(time_s: ArrayLike, do_mg_l: ArrayLike, probe_lag_s: float = 0
     if rise < max(_LEAST_RISE_MG_L, 10 * scatter_sd(do)):
         raise NoFigureError(f"DO rises by only {rise:.2f} mg/L")
     skipped = _SKIPPED_SHARE if probe_lag_s else _SKIPPED_WITHOUT_LAG
+    skipped = max(skipped, min((_LIMITING_DO_MG_L - smooth[lowest]) / rise, _MOST_SKIPPED))
     first = lowest + int((smooth[lowest:] >= smooth[lowest] + skipped * rise).argmax())
     return _approach(t[first:], do[first:], probe_lag_s)
 

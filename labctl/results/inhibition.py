@@ -48,9 +48,9 @@ def analyze_inhibition(runs: Sequence[Run]) -> Result:
     blanks: dict[float, list[Dosed]] = {}
     for run in runs:
         evaluated = each_dose(run, _takes_part, findings)
-        controls = [dosed for dosed in evaluated if not _inhibitor_mg_l(run, dosed.dose)]
+        controls = [dosed for dosed in evaluated if not run.inhibitor_mg_l(dosed.dose)]
         for dosed in evaluated:
-            if concentration := _inhibitor_mg_l(run, dosed.dose):
+            if concentration := run.inhibitor_mg_l(dosed.dose):
                 if dosed.dose.substance == "inhibitor":
                     blanks.setdefault(concentration, []).append(dosed)
                 else:
@@ -86,12 +86,6 @@ def _takes_part(run: Run, dose: Dose) -> bool:
     if dose.substance == "inhibitor":
         return not any(other.substance == "acetate" for other in together)
     return dose.substance == "acetate" and dose.role != "acclimatise"
-
-
-def _inhibitor_mg_l(run: Run, dose: Dose) -> float:
-    """All that is in the vessel while it responds to `dose`."""
-    until_s = run.undisturbed_until_s(dose.time_s)
-    return sum(d.amount or 0 for d in run.doses if d.substance == "inhibitor" and d.time_s < until_s)
 
 
 def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings, method: str) -> Result:

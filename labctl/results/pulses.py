@@ -54,8 +54,6 @@ def analyze_rbcod(
             with findings.attempt(dosed.place, "readily biodegradable COD"):
                 if not times:
                     raise NoFigureError("the dilution of the sample is not known: give --dilution")
-                if dosed.response.delta_o2.value <= 0:
-                    raise NoFigureError("the sample took up no oxygen")
                 used = Estimate(y_h) if y_h else _own_yield(run, findings, kla_per_h)
                 figures["rbcod"] = readily_biodegradable_cod(dosed.response.delta_o2, used, times)
             columns = {"dose_s": dosed.dose.time_s, "dilution": times, "y_h": used and used.value}
@@ -83,10 +81,7 @@ def each_dose(
 
 
 def _is_plain_acetate(run: Run, dose: Dose) -> bool:
-    poisoned = any(
-        d.substance == "inhibitor" and d.time_s < run.undisturbed_until_s(dose.time_s) for d in run.doses
-    )
-    return dose.substance == "acetate" and dose.role != "acclimatise" and not poisoned
+    return dose.substance == "acetate" and dose.role != "acclimatise" and not run.inhibitor_mg_l(dose)
 
 
 def _is_wastewater(_: Run, dose: Dose) -> bool:

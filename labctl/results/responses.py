@@ -56,7 +56,7 @@ def is_aerated(run: Run) -> bool:
     """Whether the air seems to have been on throughout."""
     if run.aerating is not None:
         return not (run.aerating == 0).any()
-    return len(run.do.time_s) > 0 and len(run.points.our) <= FEWEST_ENDOGENOUS
+    return len(run.do.time_s) > 0 and len(run.points.our) <= 1  # the way down a dip can pass for a tooth
 
 
 def endogenous_before(run: Run, time_s: float) -> Points:
@@ -99,6 +99,8 @@ def evaluate(run: Run, dose: Dose, findings: Findings, kla_per_h: float | None =
         response = respond(pulse, _uptake(run, after, pulse, until_s))
         figures = {"endogenous_our": pulse.endogenous_our}
         _check_baseline(findings, place, pulse, before, after)
+    if not run.inhibitor_mg_l(dose) and response.delta_o2.value <= 2 * stderr_of(response.delta_o2):
+        raise NoFigureError("no uptake stands out from the baseline")
     figures |= {"delta_o2": response.delta_o2, "peak_our_ex": response.peak_our_ex}
     if dose.role != "blank" and 2 * stderr_of(response.delta_o2) > _ROUGH * abs(response.delta_o2.value):
         findings.warn(place, f"ΔO₂ is rough: {response.delta_o2.show_interval()} mg/L")

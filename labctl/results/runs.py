@@ -93,6 +93,11 @@ class Run:
         """When the first addition after `time_s` begins, or else the run ends."""
         return next((group[0].time_s for group in self.additions() if group[0].time_s > time_s), self.end_s)
 
+    def inhibitor_mg_l(self, dose: Dose) -> float:
+        """All that is in the vessel while it responds to `dose`."""
+        until_s = self.undisturbed_until_s(dose.time_s)
+        return sum(d.amount or 0 for d in self.doses if d.substance == "inhibitor" and d.time_s < until_s)
+
     def temperatures(self, start_s: float, end_s: float) -> Floats:
         if not isinstance(self.temperature, Trace):
             return np.array([] if self.temperature is None else [self.temperature])

@@ -6,6 +6,7 @@ import pytest
 from labctl.results.inhibition import analyze_inhibition
 from labctl.results.pulses import analyze_rbcod, analyze_yield
 from labctl.results.runs import Dose
+from support import reference
 from support.respirograms import holds, runs_of, simulate, simulated_runs, warns
 
 ACETATE = {"acetate": 40}
@@ -128,3 +129,12 @@ def test_ec50_from_runs_with_their_blanks(tmp_path):
     assert warns(without, "no chemical blank")
     assert warns(without, "No EC50")
     assert analyze_inhibition(blanks[2:]).estimates["delta_o2"].value == pytest.approx(2, abs=0.2)
+
+
+def test_a_dose_that_did_nothing_gives_no_figure(log):
+    assert not analyze_yield(runs_of(log[0], [Dose(3000, "acetate", 40)], end_s=10_000)).estimates
+
+
+def test_a_few_teeth_do_not_pass_for_continuous_aeration():
+    runs = runs_of(reference("recordings/urchin_intermittent.csv"), [Dose(1000, "acetate", 40)])
+    assert not analyze_yield(runs).estimates

@@ -4,6 +4,7 @@ import json
 import statistics
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -51,16 +52,19 @@ def our(
     table: TableOptions,
 ) -> None:
     """The oxygen uptake rate of each fall of DO with the air off, or from kLa with the air on."""
+    from labctl.recording.reader import is_sqlite
     from labctl.results.our import UNIT, aerated_respirogram, respirogram
     from labctl.results.source import open_source
 
     lag_s, transfer, solids = probe_lag_s(probe_lag), kla_per_h(kla), vss_g_l(vss)
     if transfer and (aeration or method or probe_lag):
         raise InputError("--kla is for air that stays on. Leave out --aeration, --method and --probe-lag.")
+    saturation = optional(table.saturation, "--saturation", "mg/L", 1, 60) if transfer else None
+    if saturation and source.is_file() and is_sqlite(source):
+        table = replace(table, saturation=None)  # or a note would say that it is not used
     with open_source(source, table) as opened:
         period = period_s(opened, start, end)
         if transfer:
-            saturation = optional(table.saturation, "--saturation", "mg/L", 1, 60)
             result = aerated_respirogram(opened, transfer, saturation, do, *period)
         else:
             result = respirogram(opened, do, aeration, method, lag_s, *period)
