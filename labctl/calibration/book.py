@@ -64,7 +64,7 @@ class BookFile:
         try:
             return read_toml(self.path).parse(Book), None
         except InputError as error:
-            problem = f"{str(error).rstrip('.')}. That file is kept as {self._set_aside(self.path).name}"
+            problem = f"{error} That file is kept as {self._set_aside(self.path).name}"
         try:
             return read_toml(self._spare).parse(Book), f"{problem}, and its spare copy is in force."
         except InputError:

@@ -111,8 +111,9 @@ def _companions(rig: Rig, wire: Wire) -> tuple[Signal, ...]:
 def _wiring(rig: Rig, plan: DevicePlan, wire: Wire) -> str:
     keys, name = wire.connection, wire.signal.name
     words = [f"{plan.driver_name} {plan.options.instrument or plan.name}", f"channel {keys.channel}"]
-    described = plan.options.model_dump(mode="json", exclude_defaults=True).get("channels")
-    if isinstance(described, dict) and keys.channel in described:
+    # As the rig file has it, and not as a profile fills it in: an upgrade must void no calibration.
+    described = rig.document["devices"][plan.name].get("channels")
+    if isinstance(described, Mapping) and isinstance(described.get(keys.channel), Mapping):
         words.append(_pairs(described[keys.channel]))
     if keys.scale:
         words.append(f"scale {_pairs(keys.scale)}")
@@ -121,7 +122,7 @@ def _wiring(rig: Rig, plan: DevicePlan, wire: Wire) -> str:
     if wire.use == "pulse":
         output = rig.program.outputs[name]
         words.append(f"pulse {output.pulse_s:g} s of {rig.program.setpoints[output.pulse_volume]}")
-    return f"{'; '.join(words)} {'' if wire.use == 'pulse' else 'in '}{wire.signal.unit}".removesuffix(" in ")
+    return "; ".join([*words, f"in {wire.signal.unit or 'no unit'}"])
 
 
 def _pairs(table: Mapping[str, Any]) -> str:

@@ -28,6 +28,8 @@ def calibrate(
     try:
         dialogs = client.get("calibrate")
     except RefusedError as error:
+        if not str(error).startswith("no labctl answers"):
+            raise
         raise RefusedError(
             f"{error}\nA calibration needs the daemon, which reads the probe and holds its loops: "
             "run `labctl run RIG` in another terminal, or start the service."
@@ -121,11 +123,20 @@ def _choose(choices: list[Dialog]) -> Dialog:
     keys = ["Enter", *(choice["step"] for choice in choices[1:])]
     for key, choice in zip(keys, choices, strict=True):
         _say(f"  {key:<7} {choice['label']}")
+    _drop_typed_ahead()
     while True:
         word = _ask("> ").lower()
         if fitting := [choice for choice in choices if choice["step"].startswith(word)]:
             return fitting[0]
         _say(f"Press Enter{''.join(f', or type {key}' for key in keys[1:])}.")
+
+
+def _drop_typed_ahead() -> None:
+    """An impatient Enter during a wait must not say that a probe is back in its vessel."""
+    if sys.platform != "win32" and sys.stdin.isatty():
+        import termios
+
+        termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
 
 def _enter(field: Dialog) -> object:
