@@ -29,7 +29,9 @@ def run(
     seed: Annotated[int, typer.Option(help="With --sim: the same seed gives the same run.")] = 0,
     recording: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Created or continued. By default NAME.db, or NAME-sim.db."),
+        typer.Option(
+            metavar="FILE", help="Created or continued. By default NAME.db or NAME-sim.db, by the rig."
+        ),
     ] = None,
     settings: SetOption = None,
     recipe: Annotated[
@@ -39,6 +41,7 @@ def run(
     web: WebOption = None,
 ) -> None:
     """Run a rig until it is stopped."""
+    from labctl.base.examples import EXAMPLES
     from labctl.base.units import parse_quantity
     from labctl.daemon.logs import start_logging
     from labctl.daemon.process import run_loop
@@ -58,7 +61,9 @@ def run(
     for apparatus, words in (assignment("--recipe", text, "resp1=yield") for text in recipe or ()):
         commands.append(parse_request("do", f"{apparatus}.recipe", words.encode()).command)
     loaded = load_rig(rig)
-    recording = recording or Path(f"{loaded.name}{'-sim' * sim}.db")
+    # Beside the rig file, so that a start from another folder still continues the same recording.
+    folder = Path() if loaded.folder == EXAMPLES else loaded.folder
+    recording = recording or folder / f"{loaded.name}{'-sim' * sim}.db"
     start_logging()
     run_loop(
         run_daemon(Run(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web))

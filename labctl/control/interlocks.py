@@ -60,6 +60,9 @@ class Interlock(Settings):
     def note(self, state: InterlockState, output: str, volume_ml: float, end_s: float) -> None:
         """A pulse was given."""
 
+    def note_refusal(self, state: InterlockState) -> None:
+        """A pulse was not given, because this interlock forbids it."""
+
     def can_reset(self, state: InterlockState, values: Values) -> bool:
         return True
 
@@ -116,10 +119,11 @@ class Cap(Interlock):
         return self._reason if state.tripped else None
 
     def forbids(self, state: InterlockState, output: str, volume_ml: float, now: float) -> str | None:
-        if _total_ml(state) + volume_ml <= self.most + 1e-9:
-            return None
+        return self._reason if _total_ml(state) + volume_ml > self.most + 1e-9 else None
+
+    def note_refusal(self, state: InterlockState) -> None:
+        # With no dose to age out of the period, nothing would ever release it.
         state.tripped = state.tripped or bool(state.doses)
-        return self._reason
 
     def note(self, state: InterlockState, output: str, volume_ml: float, end_s: float) -> None:
         state.doses.append((end_s, output, volume_ml))

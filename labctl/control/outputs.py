@@ -91,7 +91,11 @@ class Outputs:
             return "its device does not answer"
         if io.now < self.state.pulse_ends_s.get(name, -math.inf):
             return "its last pulse is still running"
-        return None
+        reasons = (guard.forbids(state, name, volume_ml, io.now) for guard, state in self._guards_of(name))
+        return next(filter(None, reasons), None)
+
+    def _guards_of(self, name: str) -> list[tuple[Interlock, InterlockState]]:
+        return [(interlock, state) for _, interlock, state in self._guards if name in interlock.holds]
 
     def _held(self, emergency_stops: Collection[str]) -> dict[str, str]:
         io = self._io
@@ -127,15 +131,16 @@ class Outputs:
         io, output = self._io, self.outputs[name]
         assert output.pulse_s is not None and output.signal.maximum is not None
         volume_ml = min(volume_ml, output.signal.maximum)
-        guards = [(interlock, state) for _, interlock, state in self._guards if name in interlock.holds]
-        reasons = (interlock.forbids(state, name, volume_ml, io.now) for interlock, state in guards)
-        if not volume_ml > 0 or self.why_no_pulse(name, volume_ml) or any(reasons):
+        if not volume_ml > 0 or self.why_no_pulse(name, volume_ml):
+            for interlock, state in self._guards_of(name):
+                if interlock.forbids(state, name, volume_ml, io.now):
+                    interlock.note_refusal(state)
             return
         duration_s = io.frame.pulses_s[name] = round(
             output.pulse_s * volume_ml / io.values[output.pulse_volume], 3
         )
         end_s = self.state.pulse_ends_s[name] = io.now + duration_s
-        for interlock, state in guards:
+        for interlock, state in self._guards_of(name):
             interlock.note(state, name, volume_ml, end_s)
         self.state.totals_ml[name] = self.state.totals_ml.get(name, 0.0) + volume_ml
         io.put(name, volume_ml)

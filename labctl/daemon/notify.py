@@ -131,11 +131,10 @@ class Notifier:
 
 async def heartbeat(url: str, every_s: float, live: Live) -> None:
     """Calls only while the scan runs, so that silence means trouble."""
-    with live.feed() as feed:
-        while True:
-            if await feed.wait():
-                try:
-                    await asyncio.to_thread(_call, url)
-                except Exception as error:
-                    log.warning("the heartbeat call failed (%s)", type(error).__name__)
-                await asyncio.sleep(every_s)
+    while True:
+        await live.next_scan()
+        try:
+            await asyncio.to_thread(_call, url)
+        except Exception as error:
+            log.warning("the heartbeat call failed (%s)", type(error).__name__)
+        await asyncio.sleep(every_s)

@@ -51,10 +51,9 @@ def tell_systemd(state: str) -> None:
 
 async def feed_watchdog(live: Live) -> None:
     """Only a scan feeds it, so that systemd restarts a daemon whose scan has stopped."""
-    with live.feed() as feed:
-        state = "READY=1\nWATCHDOG=1"
-        while True:
-            if await feed.wait():
-                tell_systemd(state)
-                state = "WATCHDOG=1"
-                await asyncio.sleep(1)
+    await live.next_scan()
+    tell_systemd("READY=1\nWATCHDOG=1")
+    while True:
+        await asyncio.sleep(0.5)
+        await live.next_scan()
+        tell_systemd("WATCHDOG=1")

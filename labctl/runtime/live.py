@@ -54,6 +54,12 @@ class Live:
         finally:
             self._feeds.remove(feed)
 
+    async def next_scan(self) -> None:
+        before_ms = self.scan.time_ms
+        with self.feed() as feed:
+            while self.scan.time_ms == before_ms:
+                await feed.wait()
+
     def publish(self, frame: Frame) -> None:
         self.time_ms = frame.time_ms
         self._sampled_ms.update(dict.fromkeys(frame.samples, frame.time_ms), **frame.dated_ms)

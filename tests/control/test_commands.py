@@ -92,6 +92,14 @@ def test_a_dose_by_hand_is_given_once_and_counted():
     assert bench["resp1.acid_left"] == 1000
 
 
+def test_a_dose_by_hand_that_an_interlock_would_forbid_is_refused():
+    bench = Bench("respirometer")
+    bench.set("resp1.acid", 0.1)
+    bench.step()
+    with pytest.raises(RefusedError, match="only just been dosed"):
+        bench.set("resp1.base", 0.1)
+
+
 def test_a_block_stops_and_starts_alone():
     bench = Bench("mbr-sidestream")
     bench.run(5)
