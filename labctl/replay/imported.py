@@ -10,12 +10,14 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from numpy.typing import ArrayLike
 from pydantic import PrivateAttr
 
 from labctl.analysis.falls import Outcome, fit_log
 from labctl.base.errors import InputError
 from labctl.base.signals import Quality, Role, Signal, Value
 from labctl.blocks.fouling import Fouling
+from labctl.blocks.membrane import Membrane
 from labctl.blocks.our import Our, OurState
 from labctl.control.alarms import Alarms
 from labctl.control.block import Block
@@ -60,7 +62,7 @@ class _OurByShape(Our):
     _outcomes: list[Outcome] = PrivateAttr()
     _ends_s: list[float] = PrivateAttr()
 
-    def find(self, time_s: Any, do_mg_l: Any) -> None:
+    def find(self, time_s: ArrayLike, do_mg_l: ArrayLike) -> None:
         points, rejections = fit_log(time_s, do_mg_l, None, self.method, self.probe_lag)
         self._outcomes = sorted([*points, *rejections], key=lambda outcome: outcome.end_s)
         self._ends_s = [round(outcome.end_s, 3) for outcome in self._outcomes]
@@ -92,8 +94,11 @@ class ImportedLog(Player):
             )
         self.note(f"From the log: {', '.join(sorted(self._logged))}.")
         self._imagined = set(program.outputs) - self._logged
-        blocks = dict(self._blocks(program))
         absent = {each.signal.name for each in self.rig.inputs} - self._logged
+        # With no flow meter in the log, as with no pump, there is no flux for `fouling` to wait for.
+        meters = {wired.block.flow for wired in program.blocks.values() if isinstance(wired.block, Membrane)}
+        self._imagined |= meters & absent
+        blocks = dict(self._blocks(program))
         alarms = {
             name: alarm
             for name, alarm in program.alarms.items()
@@ -136,7 +141,7 @@ class ImportedLog(Player):
             if falling := self._logged_part(name, block.falling):
                 return block.model_copy(update={"falling": falling})
             self.note(f"The log does not say when the air was off, so {name} finds the falls by their shape.")
-            by_shape = _OurByShape.model_construct(**vars(block) | {"falling": _ALWAYS})
+            by_shape = _OurByShape.model_construct(**vars(block.model_copy(update={"falling": _ALWAYS})))
             do = join(self.recording.parts(block.do, FIRST_MS, LAST_MS, self.rig.signals[block.do]))
             by_shape.find(do.time_s, do.values)
             return by_shape

@@ -48,9 +48,13 @@ class Player:
         return unbroken(self.recording)
 
     def compared(self) -> list[Signal]:
-        """The signals of this stretch that the replay works out, with those that only the record has."""
+        """The signals of this stretch that the scan works out."""
         assert self._session
-        signals = {signal.name: signal for signal in self._session.signals} | dict(self.rig.signals)
+        signals = {signal.name: signal for signal in self._session.signals}
+        # A signal that a later labctl adds to the same rig is no difference.
+        signals |= {
+            name: each for name, each in self.rig.signals.items() if self._other_rig or name in signals
+        }
         return [signal for signal in signals.values() if signal.role != Role.INPUT]
 
     def begin(self, stretch: Stretch) -> None:

@@ -31,10 +31,8 @@ def whole_sessions(recording: Recording) -> Iterator[Stretch]:
         if end_ms is None or end_ms < session.start_ms:
             continue
         stretch = Stretch(session, session.start_ms, end_ms, "fresh" if is_first else "restart")
-        saved_ms = _first_state_ms(recording, session.start_ms, end_ms)
-        # A file that took the place of a damaged one begins in the midst of a run.
-        if is_first and session.mode != "imported" and saved_ms != 0:
-            stretch = stretch.from_on(saved_ms + 1)
+        if is_first and session.mode != "imported" and _first_state_ms(recording, 0, end_ms) != 0:
+            stretch = _from_first_whole_state(recording, stretch)
         if stretch.start_ms <= end_ms:
             yield stretch
         is_first = False
@@ -51,6 +49,14 @@ def unbroken(recording: Recording) -> Iterator[Stretch]:
             rest = rest.from_on(_first_state_ms(recording, loss_ms, rest.end_ms) + 1)
         if rest.start_ms <= rest.end_ms:
             yield rest
+
+
+def _from_first_whole_state(recording: Recording, stretch: Stretch) -> Stretch:
+    """For a file that begins in the midst of a run. If it replaced a damaged one, a loss says so."""
+    losses = recording.events(stretch.start_ms, stretch.end_ms, ["loss"])
+    loss = None if stretch.session.mode == "replay" else next(losses, None)
+    since_ms = round(loss.time_s * 1000) if loss else stretch.start_ms
+    return stretch.from_on(_first_state_ms(recording, since_ms, stretch.end_ms) + 1)
 
 
 def _first_state_ms(recording: Recording, start_ms: int, end_ms: int) -> int:

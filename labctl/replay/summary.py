@@ -27,8 +27,8 @@ class Summary:
 def summarise_exact(player: Player, comparison: Comparison, period_ms: Sequence[int]) -> Summary:
     recording, lines = player.recording, [_heading(player, comparison, period_ms)]
     if (first := comparison.first) is None:
-        events = sum(tally.recorded.count for tally in comparison.events.values())
-        lines.append(f"Identical: no difference in {len(comparison.tallies)} signals and {events:,} events.")
+        count = sum(tally.recorded.count for tally in comparison.events.values())
+        lines.append(f"Identical: no difference in {len(comparison.tallies)} signals and {count:,} events.")
         return Summary(True, "\n".join(lines), player.notes)
     lines += [
         f"First difference: {first.subject} at {show_time(recording, first.time_ms)} "
@@ -67,9 +67,10 @@ def summarise_simulated(
                 (label, _figure(before), _figure(after), _change(before, after), *ends, "*" * is_beyond)
                 for label, before, after in _means(signal, tally)
             ]
-    event_rows = []
+    event_rows, has_alarms = [], player.recording.sessions[0].mode != "imported"
     for name, tally in sorted(comparison.events.items()):
-        if is_beyond := _is_plant_alarm(name) and not (tally.recorded.count and tally.replayed.count):
+        is_one_sided = not (tally.recorded.count and tally.replayed.count)
+        if is_beyond := has_alarms and is_one_sided and _is_plant_alarm(name):
             beyond.append(name)
         event_rows.append((name, *_counts(tally), "*" * is_beyond))
     heads = ("Signal", "Recorded mean", "Simulated mean", "Change", "Recorded last", "Simulated last", "")
@@ -127,7 +128,7 @@ def _is_beyond(signal: Signal, tally: Tally, tolerance: float) -> bool:
     if signal.type != "number":
         return any(abs(before - after) > 100 * tolerance for _, before, after in _means(signal, tally))
     scale = _PH_SCALE if signal.unit == "pH" else _largest(recorded)
-    noise = _STANDARD_ERRORS * math.hypot(recorded.stderr, replayed.stderr) + 10**-signal.decimals
+    noise = _STANDARD_ERRORS * math.hypot(recorded.stderr, replayed.stderr) + 10.0**-signal.decimals
     return abs(recorded.mean - replayed.mean) > tolerance * scale + noise
 
 
