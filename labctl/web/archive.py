@@ -68,7 +68,7 @@ class Archive:
                         async with asyncio.timeout(_IDLE_S):
                             query, answer = await self._queries.get()
             if not answer.done():
-                answer.set_exception(RefusedError("the recording could not be read in time. Ask for less."))
+                answer.set_exception(RefusedError("the recording could not be read, or not in time"))
 
     async def query(self, request: web.Request) -> web.Response:
         what = request.match_info["what"]
@@ -115,7 +115,7 @@ class Archive:
 
 
 def _export_options(options: Mapping[str, str]) -> list[str]:
-    flags = [f"--{key}" for key in _FLAGS if options.get(key, "0").lower() not in ("0", "false", "no", "off")]
+    flags = [f"--{key}" for key in _FLAGS if options.get(key, "").lower() in ("1", "true", "yes", "on")]
     return flags + [f"--{key}={value}" for key, value in options.items() if key not in _FLAGS and value]
 
 

@@ -22,7 +22,7 @@ _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".
 
 
 class Routes:
-    """With no `desk` it takes no commands, and with no `health` it has no metrics."""
+    """A finished recording has neither `desk` nor `health`."""
 
     def __init__(
         self, source: Source, layout: Json, access: Access, desk: Desk | None, health: Health | None
@@ -77,9 +77,8 @@ class Routes:
 
     async def _dashboard(self, request: web.Request) -> web.Response:
         rights = {
-            "takes_commands": self._desk is not None,
             "may_operate": self._desk is not None and right_of(request, self._access) == "operate",
-            "is_finished": self._health is None,
+            "is_finished": self._desk is None,
         }
         return reply(request, self._source.meta() | rights | {"layout": self._layout})
 

@@ -47,9 +47,9 @@ def take_port(host: str, port: int, access: Access, layout: Json) -> Site:
 
 
 async def serve_site(site: Site, engine: Engine) -> None:
-    """Runs until it is cancelled. A replay takes no commands."""
-    health, desk = Health(engine), None if engine.live.mode == "replay" else engine.desk
-    routes = Routes(Running(engine), site.layout, site.access, desk, health)
+    """Runs until it is cancelled."""
+    health = Health(engine)
+    routes = Routes(Running(engine), site.layout, site.access, engine.desk, health)
     await _serve(site, routes, health.watch(), routes.stream.follow(engine.live))
 
 
@@ -70,19 +70,24 @@ async def _serve(site: Site, routes: Routes, *jobs: Coroutine[Any, Any, None]) -
         shutdown_timeout=_LEAVE_LIMIT_S,
     )
 
+    loop = asyncio.get_running_loop()
+
     def welcome() -> asyncio.BaseProtocol:
         assert runner.server
+        loop.call_soon(make_room, runner.server)  # by then, those that came in the same burst are counted
+        return runner.server()
+
+    def make_room(server: web.Server) -> None:
         # The oldest makes room, and not the newest, which may bring a stop. Dashboards reconnect.
-        for connection in runner.server.connections[: 1 - MOST_CONNECTIONS]:
+        for connection in server.connections[: 1 - MOST_CONNECTIONS]:
             if connection.transport:
                 connection.transport.abort()
-        return runner.server()
 
     async with asyncio.TaskGroup() as tasks:
         for job in (*jobs, routes.archive.answer_queries()):
             tasks.create_task(job)
         await runner.setup()
-        server = await asyncio.get_running_loop().create_server(welcome, sock=site.socket.dup())
+        server = await loop.create_server(welcome, sock=site.socket.dup())
         try:
             await asyncio.Event().wait()
         finally:

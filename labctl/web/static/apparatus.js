@@ -23,14 +23,14 @@ export function apparatusPage(name) {
   const layout = rig.layout[name];
   const trends = liveTrends();
   const plots = h("div", { class: "trends" }, layout.trends.map(trends.add));
-  const question = "Every control of this apparatus stops, its outputs go to their safe values, and a running recipe ends.";
+  const question = `Every control of ${layout.title} stops, its outputs go to their safe values, and a running recipe ends.`;
   const startAndStop = h("div", { class: "buttons" }, action("Start", `${name}.start`), action("Stop", `${name}.stop`, { question }));
   const tanks = Object.values(layout.tanks);
   const process = tanks.length > 0 && card("Process", diagram(layout));
   const isSmall = tanks.length === 1 && !layout.pipes.length && tanks[0].outputs.length <= 4;
   const side = [isSmall && process, recipePanel(name), operatingPanel(name)].filter(Boolean);
   return [
-    h("div", { class: "heading" }, h("h1", {}, layout.title), phases(name), rig.takes_commands && startAndStop),
+    h("div", { class: "heading" }, h("h1", {}, layout.title), phases(name), !rig.is_finished && startAndStop),
     notices(name),
     keyNumbers(layout.numbers),
     h("div", { class: side.length ? "columns" : "" },

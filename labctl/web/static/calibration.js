@@ -4,7 +4,7 @@ import { command, get } from "./api.js";
 import { control, openDialog, showAnswer } from "./dialog.js";
 import { button, field, h, redraw, setText } from "./dom.js";
 import { apparatusOf, duration, label } from "./format.js";
-import { rig, state, watch } from "./store.js";
+import { rig, state, titleOf, watch } from "./store.js";
 
 const LOOK_EVERY_MS = 700;
 
@@ -44,8 +44,8 @@ export function calibrationNotice(apparatus) {
 function calibrate(signal) {
   const [instruction, reading, result, steps] = [h("p"), h("p", { class: "live-reading" }), h("p"), h("div")];
   const outcome = h("p", { class: "answer", role: "alert" });
-  const close = h("div", { class: "buttons" }, button("Close", () => dialog.close(), { title: "A calibration that has begun goes on" }));
-  const dialog = openDialog(`Calibrate ${label(signal)}`, instruction, reading, h("b", {}, result), steps, outcome, close);
+  const close = h("div", { class: "buttons" }, button("Hide", () => dialog.close(), { title: "A calibration that has begun goes on" }));
+  const dialog = openDialog(`Calibrate ${label(signal)} · ${titleOf(signal)}`, instruction, reading, h("b", {}, result), steps, outcome, close);
   let sent = 0;
 
   async function send(event, step) {

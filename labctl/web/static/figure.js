@@ -112,6 +112,7 @@ export function figureOf(trend, data, range, canZoom) {
     trend.is_our ? respirogram(first, data)
       : trend.signals.flatMap((name, index) => line(name, data, { color: colour(index ? "ink" : "pen"), dash: DASHES[index] }, trend.signals.length > 1)),
   ].flat();
+  const isTouched = matchMedia("(pointer: coarse)").matches; // a finger on a plot must scroll the page
   const axis = { gridcolor: colour("grid"), zeroline: false, fixedrange: true, tickfont: { size: 11 } };
   const words = signal.type === "switch" ? ["off", "on"] : signal.choices;
   const scale = words.length ? { type: "category", categoryarray: words, range: [-0.3, words.length - 0.7] }
@@ -119,10 +120,10 @@ export function figureOf(trend, data, range, canZoom) {
   const layout = {
     margin: { l: canZoom ? 64 : 44, r: 8, t: 22, b: 34, autoexpand: false }, paper_bgcolor: "transparent", plot_bgcolor: "transparent",
     font: { family: "system-ui, sans-serif", color: colour("quiet"), size: 11 },
-    xaxis: { ...axis, type: "date", range: [...range], fixedrange: !canZoom, nticks: 6, hoverformat: "%Y-%m-%d %H:%M:%S" },
+    xaxis: { ...axis, type: "date", range: [...range], fixedrange: !canZoom || isTouched, nticks: innerWidth < 640 ? 4 : 6, tickangle: 0, hoverformat: "%Y-%m-%d %H:%M:%S" },
     yaxis: { ...axis, ...scale, overlaying: trend.shade && traces[0].yaxis ? "y2" : undefined },
     yaxis2: { range: [0, 1], visible: false, fixedrange: true },
-    showlegend: true, dragmode: canZoom && "zoom", hovermode: "x",
+    showlegend: true, dragmode: canZoom && !isTouched && "zoom", hovermode: "x",
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false, bgcolor: "transparent" },
   };
   return { data: traces, layout, config: { displayModeBar: false, responsive: true, doubleClick: false, showTips: false } };

@@ -18,12 +18,12 @@ export function label(name) {
 
 export const unitOf = (signal) => (signal.unit === "pH" ? "" : signal.unit);
 
-/** Readings keep their number of decimals, so that they do not jitter. */
+/** Readings have about three digits, trailing zeros included. What an operator can set is shown in full. */
 export function figure(signal, value) {
   if (value == null) return "—";
   if (typeof value === "boolean") return value ? "on" : "off";
   if (typeof value === "string" || signal.writable) return String(value);
-  return value.toFixed(Math.min(signal.decimals, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 20 ? 1 : 2)).replace(/^-(?=[0.]*$)/, "");
+  return value.toFixed(Math.min(signal.decimals, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2)).replace(/^-(?=[0.]*$)/, "");
 }
 
 export const quantity = (signal, value) =>

@@ -4,10 +4,8 @@ import { alarmMark, pressing } from "./alarms.js";
 import { command, get, session } from "./api.js";
 import { action, ask, toast } from "./dialog.js";
 import { button, field, h, redraw, setChildren, setText } from "./dom.js";
-import { apparatusOf, moment } from "./format.js";
-import { forget, rig, state, watch } from "./store.js";
-
-export const titleOf = (apparatus) => rig.apparatus[apparatus] ?? "Rig";
+import { moment } from "./format.js";
+import { forget, rig, state, titleOf, watch } from "./store.js";
 
 export function showFrame(current) {
   forget("frame");
@@ -18,7 +16,7 @@ export function showFrame(current) {
     header,
     h("div", { class: "bar" },
       h("strong", {}, rig.rig), modeBadge(), links(current),
-      rig.takes_commands && user, rig.may_operate && emergencyStop()),
+      !rig.is_finished && user, rig.may_operate && emergencyStop()),
     h("div", { class: "status" }, rig.is_finished ? h("div", { class: "alarm-line quiet" }, "As it stood at its end") : alarmLine(), lostLine(), clock),
   );
   header.querySelector("[aria-current]")?.scrollIntoView({ inline: "center", block: "nearest" });
@@ -56,7 +54,7 @@ function alarmLine() {
       if (!worst) return h("span", { class: "quiet" }, shelved ? `No alarms, but ${shelved} shelved` : "No alarms");
       return [
         alarmMark(worst.priority),
-        h("a", { href: "#alarms", class: "message" }, `${worst.message} · ${titleOf(apparatusOf(worst.name))}${worst.active ? "" : " (cleared)"}`),
+        h("a", { href: "#alarms", class: "message" }, `${worst.message} · ${titleOf(worst.name)}${worst.active ? "" : " (cleared)"}`),
         count > 1 && h("a", { href: "#alarms" }, `+${count - 1}`),
         !worst.acknowledged && action("Acknowledge", "rig.acknowledge", { value: worst.name }),
       ];

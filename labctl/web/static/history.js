@@ -4,8 +4,7 @@ import { download } from "./api.js";
 import { ask } from "./dialog.js";
 import { button, choices, field, h, select, setChildren } from "./dom.js";
 import { apparatusOf, label, moment } from "./format.js";
-import { titleOf } from "./frame.js";
-import { rig, signalsOf, watch } from "./store.js";
+import { rig, signalsOf, titleOf, watch } from "./store.js";
 import { Plots } from "./trends.js";
 
 const MOST_PLOTS = 8;
@@ -52,7 +51,7 @@ export function historyPage(detail) {
     history.replaceState(null, "", `#history/${names}`);
     plots.clear();
     setChildren(figures, names.map((name) => {
-      const figure = plots.add(trendOf(name), `${label(name)} · ${titleOf(apparatusOf(name))}`);
+      const figure = plots.add(trendOf(name), `${label(name)} · ${titleOf(name)}`);
       const remove = () => showSignals(names.filter((other) => other !== name));
       figure.firstChild.append(button("✕", remove, { class: "remove", "aria-label": `Remove ${name}` }));
       return figure;
@@ -72,7 +71,7 @@ export function historyPage(detail) {
       button("Download…", () => askDownload(names, plots.range()))),
     h("div", { class: "tools" }, spans, h("div", { class: "choices" }, movers), h("div", { class: "ends" }, ends[0], "to", ends[1])),
     figures,
-    h("small", {}, "Drag across a plot to zoom in. However long the period, the lines keep every peak."));
+    h("small", {}, "With a mouse, drag across a plot to zoom in. However long the period, the lines keep every peak."));
 }
 
 function signalMenu(onChoice) {
@@ -83,7 +82,7 @@ function signalMenu(onChoice) {
     onChoice(target.value);
     target.value = "";
   }
-  return h("select", { onchange, "aria-label": "Add a signal" }, h("option", { value: "" }, "Add a signal…"), groups);
+  return h("select", { onchange, class: "signal-menu", "aria-label": "Add a signal" }, h("option", { value: "" }, "Add a signal…"), groups);
 }
 
 function askDownload(names, [start, end]) {

@@ -4,7 +4,7 @@ import { command } from "./api.js";
 import { ask, closeDialog, control, toast } from "./dialog.js";
 import { field, h, select } from "./dom.js";
 import { apparatusOf, duration, figure, label, limits, quantity } from "./format.js";
-import { rig, state, valueOf } from "./store.js";
+import { rig, state, titleOf, valueOf } from "./store.js";
 
 /** A pulse output gives doses, and has no value that stands. */
 export const isPulse = (name) => !rig.signals[name].held;
@@ -30,7 +30,7 @@ export const backToAuto = (name) =>
 export function openOutput(name) {
   if (!rig.may_operate) return;
   const signal = rig.signals[name];
-  const about = [h("p", {}, signal.description), h("p", {}, h("b", {}, `Now ${outputText(name)}. `), modeOf(name)[1])];
+  const about = [h("p", { class: "quiet" }, `${titleOf(name)} · ${signal.description}`), h("p", {}, h("b", {}, `Now ${outputText(name)}. `), modeOf(name)[1])];
   const send = ({ value, ...options }) => command("set", name, value, options);
   const number = (value) => h("input", { name: "value", value, required: true, autocomplete: "off" });
   if (isPulse(name)) {

@@ -4,7 +4,7 @@
 // leave the row run in lanes on the other. On a wide screen u runs to the right, and on a phone it runs down.
 
 const WIDE = { tank: 136, depth: 112, gap: 52, device: 76, hung: 80, lane: 54, firstLane: 30 };
-const TALL = { tank: 104, depth: 116, gap: 30, device: 50, hung: 48, lane: 78, firstLane: 22 };
+const TALL = { tank: 104, depth: 128, gap: 30, device: 50, hung: 48, lane: 78, firstLane: 22 };
 const STUB = 30;
 
 export function planDiagram({ tanks, pipes }, isTall) {

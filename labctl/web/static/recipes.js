@@ -5,7 +5,7 @@ import { action, ask, control, toast } from "./dialog.js";
 import { card, field, h, redraw, select, setChildren, setText } from "./dom.js";
 import { apparatusOf, duration, label, moment } from "./format.js";
 import { eventList } from "./logbook.js";
-import { rig, state, watch } from "./store.js";
+import { rig, state, titleOf, watch } from "./store.js";
 
 const statusOf = (apparatus) =>
   Object.entries(state.blocks).find(([name, status]) => apparatusOf(name) === apparatus && "recipe" in status)?.[1] ?? {};
@@ -46,7 +46,7 @@ function choose(apparatus) {
     setChildren(details, h("p", {}, description), h("div", { class: "fields" }, fields));
   }
   describe();
-  ask("Start a recipe", [field("Recipe", menu), details], "Start", (options) => command("do", `${apparatus}.recipe`, menu.value, options));
+  ask(`Recipe for ${titleOf(apparatus)}`, [field("Recipe", menu), details], "Start", (options) => command("do", `${apparatus}.recipe`, menu.value, options));
 }
 
 export function promptNotice(apparatus) {

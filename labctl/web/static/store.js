@@ -1,6 +1,7 @@
 // What the page knows of the rig, and the connection that keeps it fresh and mends itself.
 
 import { get, openLive } from "./api.js";
+import { apparatusOf } from "./format.js";
 
 const SILENCE_MS = 6000; // the daemon speaks at least every 2.2 s
 const RETRY_MS = 1000;
@@ -23,6 +24,8 @@ export function forget(scope) {
 }
 
 export const valueOf = (name) => state.values[name]?.value ?? null;
+/** The title of an apparatus, given its name or any full name within it. */
+export const titleOf = (name) => rig.apparatus[apparatusOf(name)] ?? "Rig";
 export const now = () => Date.parse(state.time);
 export const beginning = () => now() - state.elapsed_s * 1000;
 export const isFast = () => rig.speed === "max" || rig.speed > 4;
