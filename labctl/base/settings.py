@@ -150,7 +150,8 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not readable text. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # No-break spaces come in with text pasted from a web page, and nobody can see them.
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
 def _encoding_of(raw: bytes) -> str:

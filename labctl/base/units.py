@@ -39,7 +39,8 @@ def _registry() -> "pint.UnitRegistry[Any]":
 def _pint_unit(unit: str) -> "pint.Unit":
     text = unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("·", "*").replace("−", "-").strip()
     text = _SPELLINGS.get(text, f"1{text}" if text.startswith("/") else text)
-    unknown = InputError(f"'{unit[:_LONGEST_UNIT]}' is not a unit that labctl knows")
+    hint = "" if unit.isascii() else " (if that is not what you wrote, save the file as UTF-8)"
+    unknown = InputError(f"'{unit[:_LONGEST_UNIT]}' is not a unit that labctl knows{hint}")
     if text and (len(text) > _LONGEST_UNIT or not _UNIT.fullmatch(text)):
         raise unknown
     powers = re.sub(r"(?<=[A-Za-z])(?<!Nm)\^?(-?\d)", r"**\1", text)

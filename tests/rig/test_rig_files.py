@@ -105,6 +105,12 @@ def test_notepad_changes_nothing(tmp_path, encoding):
     assert load_rig(tmp_path / "rig.toml").files["rig.toml"] == text
 
 
+def test_another_code_page_is_named_as_the_cause(tmp_path):
+    (tmp_path / "rig.toml").write_bytes(edited(RESP)["respirometer.toml"].encode("gb18030"))
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        load_rig(tmp_path / "rig.toml")
+
+
 def test_the_second_line_is_like_the_first():
     signals = rig(RESP).signals.values()
     first, second = (
