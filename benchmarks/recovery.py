@@ -101,7 +101,7 @@ def report(found):
             widths = [(e.high - e.low) / 2 / scale for e in given] or [math.nan]
             worst, covered = max(map(abs, errors)), sum(e.low <= truth <= e.high for e in given)
             cells = (sum(errors) / len(errors), worst, sum(widths) / len(widths))
-            shown = " | ".join(f"{100 * x:.1f} %" if relative else f"{x:.4f}" for x in cells)
+            shown = " | ".join(f"{100 * x:z.1f} %" if relative else f"{x:.4f}" for x in cells)
             print(f"| `{key}` | {sludge} | {truth:g} | {shown} | {covered} of {len(runs)} |")
             passed &= math.isinf(limit) or (len(given) == len(runs) and worst <= limit)
     return passed
