@@ -28,7 +28,8 @@ def rig_layout(rig: Rig) -> Json:
         blocks = {name: each for name, each in rig.program.blocks.items() if name.startswith(f"{apparatus}.")}
         table = read_dashboard(rig.dashboards.get(apparatus), apparatus, rig.signals)
         layout[apparatus] = _Apparatus(apparatus, rig.signals, blocks).layout(title, table) | {
-            "interlocks": [name for name in rig.program.interlocks if name.startswith(f"{apparatus}.")],
+            # One that has no alarm holds outputs as a matter of routine.
+            "interlocks": [name for name in rig.program.interlocks if name in rig.program.alarms],
             "has_recipes": any(wired.type == "recipes" for wired in blocks.values()),
             "manual_s": rig.program.manual_expiry_s,
         }
@@ -57,8 +58,7 @@ class _Apparatus:
             "title": title,
             "numbers": [{"signal": name, "targets": self._targets(name)} for name in numbers],
             "trends": [self._trend(names) for names in trends],
-            # These have no value at first, with nothing amiss.
-            "occasional": self._wired("our", "our"),
+            "occasional": self._occasional(),
             "tanks": {name: tank.model_dump() for name, tank in (table.tanks or self._vessel()).items()},
             "pipes": [pipe.model_dump(by_alias=True) for pipe in table.pipes],
             "blocks": {
@@ -88,6 +88,12 @@ class _Apparatus:
         yield from self._titrants()
         if not self._blocks:
             yield from (each.name for each in self._own if each.type == "number" and not each.held)
+
+    def _occasional(self) -> list[str]:
+        """Results and lab results, which can have no value with nothing amiss."""
+        blocks = (wired for wired in self._blocks.values() if wired.type in ("our", "fouling", "indicators"))
+        entered = [each.name for each in self._own if each.role == Role.SETPOINT and not each.held]
+        return [name for wired in blocks for name in wired.gives] + entered
 
     def _titrants(self) -> tuple[str, ...]:
         return tuple(f"{name}_volume" for name in self._wired("titration", "acid", "base"))

@@ -90,6 +90,11 @@ def test_alarms_overrides_and_the_emergency_stop(browser, pilot):
         press(page.locator("[data-alarm='resp2.do_fault']"), "Shelve…")
         press(page, "Shelve")
         expect(page.locator("[data-alarm='resp2.do_fault']")).to_contain_text("shelved until")
+
+        page.get_by_role("link", name="Respirometer, line 2", exact=True).click()
+        pilot.api("do/resp2.fault", "temperature_silent")
+        expect(page.locator(".number[data-signal='resp2.temperature']")).to_contain_text("stale")
+        expect(page.locator(".notice.stop")).to_contain_text("Too hot holds outputs safe")
         pilot.api("do/resp2.mend", "")
 
 

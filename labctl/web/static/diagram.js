@@ -97,9 +97,9 @@ function drawDevice({ name, side, heading }, [x, y], isTall, updates) {
   const words = label(name).length > 11 ? label(name).split(/ (?=\S+$)/) : [label(name)];
   const count = words.length + 1;
   const direction = side === "before" ? -1 : 1;
-  const top = isTall ? 4 - ((count - 1) * LINE) / 2 : direction > 0 ? 27 : -19 - (count - 1) * LINE;
+  const top = isTall ? 4 - ((count - 1) * LINE) / 2 : direction > 0 ? 30 : -22 - (count - 1) * LINE;
   const text = (content, index, kind) => svg("text", {
-    x: isTall ? 17 * direction : 0, y: top + index * LINE, class: kind, "text-anchor": !isTall ? "middle" : direction > 0 ? "start" : "end",
+    x: isTall ? 21 * direction : 0, y: top + index * LINE, class: kind, "text-anchor": !isTall ? "middle" : direction > 0 ? "start" : "end",
   }, content);
   const [value, flag, hint] = [text("", words.length, "reading"), svg("text", { x: 12, y: -10, class: "flag" }), svg("title")];
   const open = () => openOutput(name);

@@ -15,7 +15,7 @@ export function showFrame(current) {
   setChildren(
     header,
     h("div", { class: "bar" },
-      h("strong", {}, rig.rig), modeBadge(), links(current),
+      h("div", { class: "rig" }, h("strong", {}, rig.rig), modeBadge()), links(current),
       !rig.is_finished && user, rig.may_operate && emergencyStop()),
     h("div", { class: "status" }, rig.is_finished ? h("div", { class: "alarm-line quiet" }, "As it stood at its end") : alarmLine(), lostLine(), clock),
   );

@@ -3,8 +3,8 @@
 // The tanks stand in a row along `u`. Their own outputs hang on one side of it along `v`, and pipes that
 // leave the row run in lanes on the other. On a wide screen u runs to the right, and on a phone it runs down.
 
-const WIDE = { tank: 136, depth: 112, gap: 52, device: 76, hung: 80, lane: 54, firstLane: 30 };
-const TALL = { tank: 104, depth: 128, gap: 30, device: 50, hung: 48, lane: 78, firstLane: 22 };
+const WIDE = { tank: 136, depth: 112, gap: 52, device: 76, hung: 80, lane: 58, firstLane: 30 };
+const TALL = { tank: 104, depth: 128, gap: 30, device: 50, hung: 48, lane: 82, firstLane: 22 };
 const STUB = 30;
 
 export function planDiagram({ tanks, pipes }, isTall) {

@@ -60,28 +60,32 @@ export function notices(apparatus) {
   watch(() => {
     redraw(stops, stopFacts(apparatus), (facts) => stopNotices(apparatus, facts));
     const overrides = ownOf(state.manual, apparatus);
-    redraw(manual, overrides.map(([name, { value }]) => [name, value]), (facts) => facts.map(manualNotice));
+    redraw(manual, overrides.map(([name, { value }]) => [name, value, name in state.held]), (facts) => facts.map(manualNotice));
     overrides.forEach(([, each], index) => setText(manual.querySelectorAll("time")[index], duration(each.left_s)));
   });
   return h("div", { class: "notices" }, promptNotice(apparatus), calibrationNotice(apparatus), stops, manual);
 }
 
-function manualNotice([name, value]) {
-  const text = [`${label(name)} is ${quantity(rig.signals[name], value)} for another `, h("time")];
+function manualNotice([name, value, isHeld]) {
+  const text = [`${label(name)} is set to ${quantity(rig.signals[name], value)} for another `, h("time"), isHeld && ", but it is held"];
   return notice("manual", "Manual", text, backToAuto(name));
 }
 
 function stopFacts(apparatus) {
   const { blocks, interlocks } = rig.layout[apparatus];
-  const tripped = state.alarms.filter((alarm) => interlocks.includes(alarm.name) && valueOf(alarm.name));
+  const reasons = new Set(ownOf(state.held, apparatus).map(([, reason]) => reason));
+  const holding = [...reasons].flatMap((reason) => {
+    const [, name, why] = reason.match(/^interlock (\S+): (.*)/s) ?? [];
+    return interlocks.includes(name) ? [{ name, why, isTripped: valueOf(name) }] : [];
+  });
   return {
     emergency: valueOf(`${apparatus}.emergency_stop`),
-    tripped: tripped.map((alarm) => [alarm.name, alarm.message]),
+    holding,
     stopped: Object.keys(blocks).filter((name) => blocks[name].autostart && valueOf(blocks[name].running) === false),
   };
 }
 
-function stopNotices(apparatus, { emergency, tripped, stopped }) {
+function stopNotices(apparatus, { emergency, holding, stopped }) {
   if (emergency) {
     const text = "Every output is at its safe value. Reset when the cause has gone, and then start.";
     return notice("stop", "Emergency stop", text, action("Reset", `${apparatus}.reset`));
@@ -89,7 +93,8 @@ function stopNotices(apparatus, { emergency, tripped, stopped }) {
   const usual = Object.values(rig.layout[apparatus].blocks).filter((block) => block.autostart);
   const what = stopped.length === usual.length ? "Nothing is being controlled." : stopped.map(label).join(", ");
   return [
-    tripped.map(([value, message]) => notice("stop", "Interlock", message, action("Reset", `${apparatus}.reset`, { value }))),
+    holding.map(({ name, why, isTripped }) =>
+      notice("stop", "Interlock", `${label(name)} holds outputs safe: ${why}`, isTripped && action("Reset", `${apparatus}.reset`, { value: name }))),
     stopped.length > 0 && notice("stopped", "Stopped", what, action("Start", `${apparatus}.start`)),
   ];
 }
