@@ -85,6 +85,12 @@ def aerated_respirogram(
     from labctl.analysis.aeration import aerated_our  # scipy would slow the other kind down
 
     trace = _readings(source, do, start_s, end_s)
+    air = _aeration(source, trace.name.partition(".")[0], None)
+    if air and (off := np.flatnonzero(air.at(trace.time_s) == 0)).size:
+        raise InputError(
+            f"{source.path}: '{air.name}' is off at {trace.time_s[off[0]]:.0f} s, and --kla holds only with "
+            "the air on. Leave it out, or choose a period with --from and --to."
+        )
     if saturation_mg_l is None:
         temperature = companion(source, TEMPERATURE, trace.name)
         celsius = temperature.at(trace.time_s) if temperature else np.empty(0)

@@ -1,6 +1,7 @@
 import json
 import math
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -134,3 +135,13 @@ def test_a_table_of_results_as_people_head_it(tmp_path):
     found = json.loads(analyze("yield", tmp_path / "t.csv", "--json", "--plot", tmp_path / "t.html"))
     assert found["results"]["y_h"]["value"] == pytest.approx(0.575)
     assert "<b>A" not in (tmp_path / "t.html").read_text(encoding="utf-8")
+
+
+def test_our_from_kla_needs_the_air_on(log, tmp_path):
+    with pytest.raises(InputError, match="'Air' is off"):
+        analyze("our", log[0], "--kla", "25/h")
+    simulate(tmp_path / "on.csv", 2, air_on=True)
+    found = json.loads(analyze("our", tmp_path / "on.csv", "--kla", "25/h", "--from", "20min", "--json"))
+    our, stderr = np.array([(point["our"], point["stderr"]) for point in found["points"]]).T
+    assert our.mean() == pytest.approx(2.75, rel=0.1)
+    assert our.std() == pytest.approx(stderr.mean(), rel=0.25)
