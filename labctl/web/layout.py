@@ -28,8 +28,6 @@ def rig_layout(rig: Rig) -> Json:
         blocks = {name: each for name, each in rig.program.blocks.items() if name.startswith(f"{apparatus}.")}
         table = read_dashboard(rig.dashboards.get(apparatus), apparatus, rig.signals)
         layout[apparatus] = _Apparatus(apparatus, rig.signals, blocks).layout(title, table) | {
-            # One that has no alarm holds outputs as a matter of routine.
-            "interlocks": [name for name in rig.program.interlocks if name in rig.program.alarms],
             "has_recipes": any(wired.type == "recipes" for wired in blocks.values()),
             "manual_s": rig.program.manual_expiry_s,
         }
@@ -39,8 +37,7 @@ def rig_layout(rig: Rig) -> Json:
 def plain_layout(signals: Mapping[str, Signal]) -> Json:
     """For a recording that has no rig file, such as an imported log."""
     return {
-        apparatus: _Apparatus(apparatus, signals, {}).layout(apparatus, Dashboard())
-        | {"interlocks": [], "tanks": {}}
+        apparatus: _Apparatus(apparatus, signals, {}).layout(apparatus, Dashboard()) | {"tanks": {}}
         for apparatus in dict.fromkeys(signal.apparatus for signal in signals.values())
         if apparatus != RIG
     }

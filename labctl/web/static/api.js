@@ -3,10 +3,18 @@
 const COMMAND_LIMIT_MS = 8000;
 
 export const session = {
-  get token() { return localStorage.getItem("labctl.token") ?? ""; },
-  set token(text) { localStorage.setItem("labctl.token", text); },
-  get name() { return localStorage.getItem("labctl.name") ?? ""; },
-  set name(text) { localStorage.setItem("labctl.name", text); },
+  get token() {
+    return localStorage.getItem("labctl.token") ?? "";
+  },
+  set token(text) {
+    localStorage.setItem("labctl.token", text);
+  },
+  get name() {
+    return localStorage.getItem("labctl.name") ?? "";
+  },
+  set name(text) {
+    localStorage.setItem("labctl.name", text);
+  },
 };
 
 function request(path, options) {
@@ -21,7 +29,9 @@ function checked(answer) {
 }
 
 export async function get(path, query = {}, limitMs = 70000) {
-  const response = await request(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(limitMs) });
+  const response = await request(`${path}?${new URLSearchParams(query)}`, {
+    signal: AbortSignal.timeout(limitMs),
+  });
   return checked(await response.json());
 }
 
@@ -32,7 +42,11 @@ export async function command(verb, target, value = null, options = {}) {
     const signal = AbortSignal.timeout(COMMAND_LIMIT_MS);
     return await (await request(`${verb}/${target}`, { method: "POST", body, signal })).json();
   } catch {
-    return { ok: false, unanswered: true, error: "No answer from labctl. It may not have been done: check at the rig." };
+    return {
+      ok: false,
+      unanswered: true,
+      error: "No answer from labctl. It may not have been done: check at the rig.",
+    };
   }
 }
 

@@ -9,7 +9,10 @@ import { isPulse, modeOf, openOutput, outputText } from "./outputs.js";
 import { rig, signalsOf, state, valueOf, watch } from "./store.js";
 
 // These have buttons of their own elsewhere.
-const PLACED = "start stop estop reset acknowledge shelve unshelve note recipe pause resume skip abort confirm calibrate".split(" ");
+const PLACED =
+  "start stop estop reset acknowledge shelve unshelve note recipe pause resume skip abort confirm calibrate".split(
+    " ",
+  );
 
 /** On a narrow screen no tab is open at first, so that the trends are not pushed far down. */
 export function operatingPanel(apparatus) {
@@ -26,7 +29,12 @@ export function operatingPanel(apparatus) {
   const body = h("div");
   const show = (rows) => setChildren(body, rows);
   const first = matchMedia("(min-width: 1000px)").matches ? tabs[0][1] : null;
-  const buttons = choices("Operate", tabs.map(([title, rows]) => [rows, title]), first, show);
+  const buttons = choices(
+    "Operate",
+    tabs.map(([title, rows]) => [rows, title]),
+    first,
+    show,
+  );
   buttons.classList.add("tabs");
   show(first);
   return h("section", { class: "card" }, buttons, body);
@@ -35,8 +43,12 @@ export function operatingPanel(apparatus) {
 function entryField(name) {
   const signal = rig.signals[name];
   const attributes = { id: name, disabled: !rig.may_operate, autocomplete: "off", required: true };
-  if (signal.type === "number") return h("input", { ...attributes, inputmode: signal.minimum >= 0 ? "decimal" : "text" });
-  return select(attributes, (signal.type === "switch" ? ["on", "off"] : signal.choices).map((word) => [word, word]));
+  if (signal.type === "number")
+    return h("input", { ...attributes, inputmode: signal.minimum >= 0 ? "decimal" : "text" });
+  return select(
+    attributes,
+    (signal.type === "switch" ? ["on", "off"] : signal.choices).map((word) => [word, word]),
+  );
 }
 
 /** What was typed counts only once it is sent. Until then the row says what is really in force. */
@@ -47,7 +59,8 @@ function entry(name) {
   const submit = h("button", { disabled: true, "aria-label": `Set ${label(name)}` }, "Set");
   function show() {
     const value = valueOf(name);
-    const standing = value === null ? "none yet" : (!signal.held || !submit.disabled) && `now ${quantity(signal, value)}`;
+    const standing =
+      value === null ? "none yet" : (!signal.held || !submit.disabled) && `now ${quantity(signal, value)}`;
     setText(hint, [standing, signal.description, signal.held && limits(signal)].filter(Boolean).join(" · "));
     const text = signal.held ? figure(signal, value) : "";
     if (submit.disabled && input.value !== text) input.value = text;
@@ -68,17 +81,29 @@ function entry(name) {
     show();
   }
   const onkeydown = (event) => event.key === "Escape" && edit(false);
-  const form = h("form", { class: "entry", "data-signal": name, onsubmit, onkeydown, oninput: () => edit(true) },
-    h("label", { for: name }, label(name)), input, h("span", { class: "unit" }, unitOf(signal)), submit, hint, outcome);
+  const form = h(
+    "form",
+    { class: "entry", "data-signal": name, onsubmit, onkeydown, oninput: () => edit(true) },
+    h("label", { for: name }, label(name)),
+    input,
+    h("span", { class: "unit" }, unitOf(signal)),
+    submit,
+    hint,
+    outcome,
+  );
   watch(show);
   return form;
 }
 
 function outputRow(name) {
   const [value, why] = [h("b"), h("small")];
-  const row = h("div", { class: "row", "data-output": name },
-    h("div", { class: "grow" }, h("div", {}, label(name)), why), value,
-    control(isPulse(name) ? "Dose…" : "Manual…", () => openOutput(name)));
+  const row = h(
+    "div",
+    { class: "row", "data-output": name },
+    h("div", { class: "grow" }, h("div", {}, label(name)), why),
+    value,
+    control(isPulse(name) ? "Dose…" : "Manual…", () => openOutput(name)),
+  );
   watch(() => {
     const [mode, reason] = modeOf(name);
     row.dataset.mode = mode;
@@ -90,7 +115,9 @@ function outputRow(name) {
 
 function controlRows(apparatus) {
   if (rig.is_finished) return [];
-  const actions = Object.keys(rig.actions).filter((name) => apparatusOf(name) === apparatus && !PLACED.includes(shortName(name)));
+  const actions = Object.keys(rig.actions).filter(
+    (name) => apparatusOf(name) === apparatus && !PLACED.includes(shortName(name)),
+  );
   return [...Object.entries(rig.layout[apparatus].blocks).map(blockRow), ...actions.map(actionRow)];
 }
 
@@ -98,17 +125,29 @@ function blockRow([name, block]) {
   const row = h("div", { class: "row" });
   const [apparatus, drives] = [apparatusOf(name), block.outputs.map(label).join(", ")];
   const question = `Stop ${label(name)}?${drives && ` These go to their safe values: ${drives}.`}`;
-  watch(() => redraw(row, valueOf(block.running), (runs) => [
-    h("div", { class: "grow" }, h("div", {}, label(name)), h("small", {}, drives)),
-    runs ? h("span", { class: "quiet" }, "running") : h("b", {}, "stopped"),
-    runs ? action("Stop", `${apparatus}.stop`, { value: name, question }) : action("Start", `${apparatus}.start`, { value: name }),
-  ]));
+  watch(() =>
+    redraw(row, valueOf(block.running), (runs) => [
+      h("div", { class: "grow" }, h("div", {}, label(name)), h("small", {}, drives)),
+      runs ? h("span", { class: "quiet" }, "running") : h("b", {}, "stopped"),
+      runs
+        ? action("Stop", `${apparatus}.stop`, { value: name, question })
+        : action("Start", `${apparatus}.start`, { value: name }),
+    ]),
+  );
   return row;
 }
 
 function actionRow(name) {
   const { description } = rig.actions[name];
-  const content = () => [h("p", {}, description), field("Argument, if it takes one", h("input", { name: "value", autocomplete: "off" }))];
+  const content = () => [
+    h("p", {}, description),
+    field("Argument, if it takes one", h("input", { name: "value", autocomplete: "off" })),
+  ];
   const open = () => ask(label(name), content(), "Carry out", ({ value }) => command("do", name, value));
-  return h("div", { class: "row" }, h("small", { class: "grow clipped" }, description), control(`${label(name)}…`, open));
+  return h(
+    "div",
+    { class: "row" },
+    h("small", { class: "grow clipped" }, description),
+    control(`${label(name)}…`, open),
+  );
 }

@@ -30,7 +30,8 @@ export const control = (label, onclick, attributes = {}) =>
 /** A button for an action. With a `question`, it asks first. */
 export function action(label, target, { value = null, question, ...attributes } = {}) {
   const send = () => command("do", target, value);
-  const press = async () => (question ? ask(label, h("p", {}, question), label, send) : toast(await send(), `${label}: done`));
+  const press = async () =>
+    question ? ask(label, h("p", {}, question), label, send) : toast(await send(), `${label}: done`);
   return control(label, press, attributes);
 }
 
@@ -67,7 +68,13 @@ export function ask(title, content, verb, send, extra = []) {
     dialog.close();
     toast(answer, `${title}: done`);
   }
-  const buttons = h("div", { class: "buttons" }, button("Cancel", () => dialog.close()), extra, submit);
+  const buttons = h(
+    "div",
+    { class: "buttons" },
+    button("Cancel", () => dialog.close()),
+    extra,
+    submit,
+  );
   const dialog = openDialog(title, h("form", { onsubmit }, content, outcome, buttons));
   return dialog;
 }

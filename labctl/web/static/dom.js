@@ -11,7 +11,8 @@ function fill(element, attributes, children) {
 
 const present = (children) => [children].flat(Infinity).filter((child) => child || child === 0);
 
-export const h = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
+export const h = (tag, attributes = {}, ...children) =>
+  fill(document.createElement(tag), attributes, children);
 
 export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
@@ -42,7 +43,11 @@ export const field = (label, control, hint) =>
 
 /** `options` are pairs of a value and its label. */
 export const select = (attributes, options, chosen) =>
-  h("select", attributes, options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)));
+  h(
+    "select",
+    attributes,
+    options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)),
+  );
 
 export const card = (title, ...children) => h("section", { class: "card" }, h("h2", {}, title), children);
 

@@ -11,19 +11,23 @@ export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export function label(name) {
   const short = shortName(name);
   if (Object.hasOwn(TERMS, short)) return TERMS[short];
-  const term = (word) => (Object.hasOwn(TERMS, word) ? TERMS[word] : CAPITALS.has(word) ? word.toUpperCase() : word);
+  const term = (word) =>
+    Object.hasOwn(TERMS, word) ? TERMS[word] : CAPITALS.has(word) ? word.toUpperCase() : word;
   const text = short.split("_").map(term).join(" ");
   return text.startsWith("pH") ? text : sentence(text);
 }
 
+export const isSet = (signal) => signal.role === "setpoint" || signal.role === "output";
 export const unitOf = (signal) => (signal.unit === "pH" ? "" : signal.unit);
 
 /** Readings have about three digits, trailing zeros included. What an operator can set is shown in full. */
 export function figure(signal, value) {
   if (value == null) return "—";
   if (typeof value === "boolean") return value ? "on" : "off";
-  if (typeof value === "string" || signal.writable) return String(value);
-  return value.toFixed(Math.min(signal.decimals, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2)).replace(/^-(?=[0.]*$)/, "");
+  if (typeof value === "string" || isSet(signal)) return String(value);
+  return value
+    .toFixed(Math.min(signal.decimals, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2))
+    .replace(/^-(?=[0.]*$)/, "");
 }
 
 export const quantity = (signal, value) =>

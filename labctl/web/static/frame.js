@@ -14,10 +14,21 @@ export function showFrame(current) {
   const user = button(rig.may_operate ? session.name || "Your name" : "Sign in", signIn, { class: "user" });
   setChildren(
     header,
-    h("div", { class: "bar" },
-      h("div", { class: "rig" }, h("strong", {}, rig.rig), modeBadge()), links(current),
-      !rig.is_finished && user, rig.may_operate && emergencyStop()),
-    h("div", { class: "status" }, rig.is_finished ? h("div", { class: "alarm-line quiet" }, "As it stood at its end") : alarmLine(), lostLine(), clock),
+    h(
+      "div",
+      { class: "bar" },
+      h("div", { class: "rig" }, h("strong", {}, rig.rig), modeBadge()),
+      links(current),
+      !rig.is_finished && user,
+      rig.may_operate && emergencyStop(),
+    ),
+    h(
+      "div",
+      { class: "status" },
+      rig.is_finished ? h("div", { class: "alarm-line quiet" }, "As it stood at its end") : alarmLine(),
+      lostLine(),
+      clock,
+    ),
   );
   header.querySelector("[aria-current]")?.scrollIntoView({ inline: "center", block: "nearest" });
   watch(() => setText(clock, moment(state.time)), "frame");
@@ -33,11 +44,16 @@ function links(current) {
   const apparatus = Object.entries(rig.apparatus).map(([name, title]) => [`#apparatus/${name}`, title]);
   const pages = [...(apparatus.length === 1 ? [] : [["#overview", "Overview"]]), ...apparatus];
   pages.push(["#alarms", "Alarms"], ["#history", "History"], ["#logbook", "Logbook"]);
-  return h("nav", {}, pages.map(([href, text]) => h("a", { href, "aria-current": href === current && "page" }, text)));
+  return h(
+    "nav",
+    {},
+    pages.map(([href, text]) => h("a", { href, "aria-current": href === current && "page" }, text)),
+  );
 }
 
 function emergencyStop() {
-  const stop = async () => toast(await command("do", "rig.estop"), "Emergency stop: the outputs go to their safe values");
+  const stop = async () =>
+    toast(await command("do", "rig.estop"), "Emergency stop: the outputs go to their safe values");
   return button("Emergency stop", stop, { class: "estop" });
 }
 
@@ -50,15 +66,24 @@ function alarmLine() {
     document.title = `${!state.connected ? "NO CONNECTION · " : unseen ? `(${unseen}) ALARM · ` : ""}${rig.rig}${mode} · labctl`;
     line.hidden = !state.connected;
     line.dataset.priority = unseen ? alarms[0].priority : "";
-    redraw(line, [alarms[0], alarms.length, state.alarms.length - alarms.length], ([worst, count, shelved]) => {
-      if (!worst) return h("span", { class: "quiet" }, shelved ? `No alarms, but ${shelved} shelved` : "No alarms");
-      return [
-        alarmMark(worst.priority),
-        h("a", { href: "#alarms", class: "message" }, `${worst.message} · ${titleOf(worst.name)}${worst.active ? "" : " (cleared)"}`),
-        count > 1 && h("a", { href: "#alarms" }, `+${count - 1}`),
-        !worst.acknowledged && action("Acknowledge", "rig.acknowledge", { value: worst.name }),
-      ];
-    });
+    redraw(
+      line,
+      [alarms[0], alarms.length, state.alarms.length - alarms.length],
+      ([worst, count, shelved]) => {
+        if (!worst)
+          return h("span", { class: "quiet" }, shelved ? `No alarms, but ${shelved} shelved` : "No alarms");
+        return [
+          alarmMark(worst.priority),
+          h(
+            "a",
+            { href: "#alarms", class: "message" },
+            `${worst.message} · ${titleOf(worst.name)}${worst.active ? "" : " (cleared)"}`,
+          ),
+          count > 1 && h("a", { href: "#alarms" }, `+${count - 1}`),
+          !worst.acknowledged && action("Acknowledge", "rig.acknowledge", { value: worst.name }),
+        ];
+      },
+    );
   }, "frame");
   return line;
 }
@@ -69,12 +94,18 @@ function lostLine() {
     document.body.classList.toggle("lost", !state.connected);
     line.hidden = state.connected;
     const since = moment(state.heardAt).slice(11);
-    setText(line, state.connected ? "" : `NO CONNECTION since ${since}. All that is shown is old. ${state.problem || "Trying again…"}`);
+    setText(
+      line,
+      state.connected
+        ? ""
+        : `NO CONNECTION since ${since}. All that is shown is old. ${state.problem || "Trying again…"}`,
+    );
   }, "frame");
   return line;
 }
 
-const tokenField = (hint) => field("Token", h("input", { name: "token", type: "password", autocomplete: "current-password" }), hint);
+const tokenField = (hint) =>
+  field("Token", h("input", { name: "token", type: "password", autocomplete: "current-password" }), hint);
 
 async function tryToken(token) {
   const before = session.token;
@@ -90,13 +121,21 @@ async function tryToken(token) {
 }
 
 export function askToken() {
-  const dialog = ask("Sign in", tokenField("For viewing or for operating. This browser keeps it."), "Sign in", ({ token }) => tryToken(token));
+  const dialog = ask(
+    "Sign in",
+    tokenField("For viewing or for operating. This browser keeps it."),
+    "Sign in",
+    ({ token }) => tryToken(token),
+  );
   return new Promise((resolve) => dialog.addEventListener("close", resolve));
 }
 
 function signIn() {
   const name = h("input", { name: "name", value: session.name, maxlength: 60, autocomplete: "name" });
-  const fields = [field("Your name", name, "It stands beside your changes in the logbook."), !rig.may_operate && tokenField("The one for operating.")];
+  const fields = [
+    field("Your name", name, "It stands beside your changes in the logbook."),
+    !rig.may_operate && tokenField("The one for operating."),
+  ];
   const signOut = () => {
     session.token = session.name = "";
     location.reload();

@@ -9,7 +9,10 @@ import { rig, state, watch } from "./store.js";
 const PAGE = 100;
 const MOST = 2000;
 const VIEWS = [
-  ["note,command,manual,calibration,recipe,result,warning,error,started,gap,loss,clock,rig_changed,dose,cleaned,wasting", "Logbook"],
+  [
+    "note,command,manual,calibration,recipe,result,warning,error,started,gap,loss,clock,rig_changed,dose,cleaned,wasting",
+    "Logbook",
+  ],
   ["note", "Notes"],
   ["command", "Changes"],
   ["result,our,our_rejected,cycle", "Results"],
@@ -24,8 +27,17 @@ export function logbookPage() {
 }
 
 function noteForm() {
-  const text = h("textarea", { rows: 2, maxlength: 1000, required: true, "aria-label": "Note", placeholder: "What did you see or do?" });
-  const about = select({ "aria-label": "About" }, [["rig", "The whole rig"], ...Object.entries(rig.apparatus)]);
+  const text = h("textarea", {
+    rows: 2,
+    maxlength: 1000,
+    required: true,
+    "aria-label": "Note",
+    placeholder: "What did you see or do?",
+  });
+  const about = select({ "aria-label": "About" }, [
+    ["rig", "The whole rig"],
+    ...Object.entries(rig.apparatus),
+  ]);
   const outcome = h("span", { class: "answer", role: "status" });
   async function onsubmit(event) {
     event.preventDefault();
@@ -33,7 +45,12 @@ function noteForm() {
     showAnswer(outcome, answer, "Saved");
     if (answer.ok) text.value = "";
   }
-  return h("form", { onsubmit }, text, h("div", { class: "buttons" }, outcome, about, h("button", { class: "primary" }, "Save note")));
+  return h(
+    "form",
+    { onsubmit },
+    text,
+    h("div", { class: "buttons" }, outcome, about, h("button", { class: "primary" }, "Save note")),
+  );
 }
 
 /** Recorded events, newest first, joined by new ones as they happen. `show(filter)` chooses others. */
@@ -42,7 +59,8 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
   const more = button("Show more", showMore, { hidden: true });
   let [limit, visit, request, fresh] = [filter.limit ?? PAGE, null, 0, []];
   const fits = (event) =>
-    (!filter.kinds || filter.kinds.split(",").includes(event.kind)) && (filter.apparatus ?? event.apparatus) === event.apparatus;
+    (!filter.kinds || filter.kinds.split(",").includes(event.kind)) &&
+    (filter.apparatus ?? event.apparatus) === event.apparatus;
   const key = (event) => `${event.elapsed_s} ${event.message}`;
 
   async function load() {
@@ -52,7 +70,10 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
       if (mine !== request) return;
       // The last second may not be on disk yet.
       const recorded = new Set(events.map(key));
-      const all = [...fresh.filter((event) => fits(event) && !recorded.has(key(event))), ...events].slice(0, limit);
+      const all = [...fresh.filter((event) => fits(event) && !recorded.has(key(event))), ...events].slice(
+        0,
+        limit,
+      );
       setChildren(rows, all.filter(isNews).map(draw));
       rows.dataset.empty = empty;
       more.hidden = Boolean(filter.limit) || events.length < limit || limit === MOST;
@@ -61,7 +82,8 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
     }
   }
   // A note stands as itself, and need not stand again as a command.
-  const isNews = (event) => !(filter.kinds.includes("note") && event.data.ok && event.data.target?.endsWith(".note"));
+  const isNews = (event) =>
+    !(filter.kinds.includes("note") && event.data.ok && event.data.target?.endsWith(".note"));
 
   watch(() => {
     if (visit !== state.visit) {
@@ -85,8 +107,11 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
 
 function eventRow(event) {
   const by = event.kind !== "command" && event.kind !== "confirmed" && event.data.by;
-  return h("div", { class: `event ${event.data.ok === false ? "refused" : ""}`, "data-kind": event.kind },
+  return h(
+    "div",
+    { class: `event ${event.data.ok === false ? "refused" : ""}`, "data-kind": event.kind },
     h("time", {}, moment(event.time)),
     h("span", { class: "quiet" }, `${event.apparatus} · ${event.kind.replaceAll("_", " ")}`),
-    h("span", { class: "text" }, event.message, by && h("span", { class: "quiet" }, ` — ${by}`)));
+    h("span", { class: "text" }, event.message, by && h("span", { class: "quiet" }, ` — ${by}`)),
+  );
 }

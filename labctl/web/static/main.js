@@ -9,7 +9,11 @@ import { historyPage } from "./history.js";
 import { logbookPage } from "./logbook.js";
 import { follow, forget, rig } from "./store.js";
 
-const PAGES = new Map([["alarms", alarmsPage], ["history", historyPage], ["logbook", logbookPage]]);
+const PAGES = new Map([
+  ["alarms", alarmsPage],
+  ["history", historyPage],
+  ["logbook", logbookPage],
+]);
 
 function showPage() {
   const [page, detail = ""] = location.hash.slice(1).split("/");
@@ -20,7 +24,10 @@ function showPage() {
   forget("page");
   for (const plot of document.querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
   showFrame(PAGES.has(page) ? `#${page}` : apparatus ? `#apparatus/${apparatus}` : "#overview");
-  setChildren(document.querySelector("main"), apparatus ? apparatusPage(apparatus) : (PAGES.get(page) ?? overviewPage)(detail));
+  setChildren(
+    document.querySelector("main"),
+    apparatus ? apparatusPage(apparatus) : (PAGES.get(page) ?? overviewPage)(detail),
+  );
   scrollTo(0, 0);
 }
 

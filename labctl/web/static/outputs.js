@@ -13,7 +13,9 @@ export const isPulse = (name) => !rig.signals[name].held;
 export function modeOf(name) {
   if (state.held[name]) return ["held", `Held by ${state.held[name]}`];
   if (state.manual[name]) return ["manual", `Manual for ${duration(state.manual[name].left_s)}`];
-  return valueOf(name) === null && !isPulse(name) ? ["unknown", "Unknown: its device does not answer"] : ["auto", ""];
+  return valueOf(name) === null && !isPulse(name)
+    ? ["unknown", "Unknown: its device does not answer"]
+    : ["auto", ""];
 }
 
 export function outputText(name) {
@@ -30,17 +32,41 @@ export const backToAuto = (name) =>
 export function openOutput(name) {
   if (!rig.may_operate) return;
   const signal = rig.signals[name];
-  const about = [h("p", { class: "quiet" }, `${titleOf(name)} · ${signal.description}`), h("p", {}, h("b", {}, `Now ${outputText(name)}. `), modeOf(name)[1])];
+  const about = [
+    h("p", { class: "quiet" }, `${titleOf(name)} · ${signal.description}`),
+    h("p", {}, h("b", {}, `Now ${outputText(name)}. `), modeOf(name)[1]),
+  ];
   const send = ({ value, ...options }) => command("set", name, value, options);
   const number = (value) => h("input", { name: "value", value, required: true, autocomplete: "off" });
   if (isPulse(name)) {
     const volume = field("Volume", number(valueOf(`${name}_pulse_volume`)), limits(signal));
     return ask(`${label(name)}: one dose`, [about, volume], "Dose", send);
   }
-  const value = signal.type === "switch"
-    ? select({ name: "value" }, [["on", "on"], ["off", "off"]], figure(signal, !valueOf(name)))
-    : number(valueOf(name));
-  const expiry = h("input", { name: "for", value: `${rig.layout[apparatusOf(name)].manual_s / 60} min`, required: true });
-  const fields = [field("Value", value, limits(signal)), field("For", expiry, "Then it goes back to automatic. Interlocks still act.")];
-  return ask(`${label(name)}: manual override`, [about, fields], "Override", send, state.manual[name] && backToAuto(name));
+  const value =
+    signal.type === "switch"
+      ? select(
+          { name: "value" },
+          [
+            ["on", "on"],
+            ["off", "off"],
+          ],
+          figure(signal, !valueOf(name)),
+        )
+      : number(valueOf(name));
+  const expiry = h("input", {
+    name: "for",
+    value: `${rig.layout[apparatusOf(name)].manual_s / 60} min`,
+    required: true,
+  });
+  const fields = [
+    field("Value", value, limits(signal)),
+    field("For", expiry, "Then it goes back to automatic. Interlocks still act."),
+  ];
+  return ask(
+    `${label(name)}: manual override`,
+    [about, fields],
+    "Override",
+    send,
+    state.manual[name] && backToAuto(name),
+  );
 }

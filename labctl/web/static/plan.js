@@ -13,21 +13,42 @@ export function planDiagram({ tanks, pipes }, isTall) {
   const lengthOf = (pipe) => size.gap + size.device * (pipe?.through.length ?? 0);
   const outside = (name) => !names.includes(name);
   // The pipe before each tank, and the one after the last.
-  const row = [...names, null].map((name, index) => pipes.find((pipe) =>
-    (index ? pipe.from === names[index - 1] : outside(pipe.from)) && (name ? pipe.to === name : outside(pipe.to))));
+  const row = [...names, null].map((name, index) =>
+    pipes.find(
+      (pipe) =>
+        (index ? pipe.from === names[index - 1] : outside(pipe.from)) &&
+        (name ? pipe.to === name : outside(pipe.to)),
+    ),
+  );
 
   const plan = { tanks: [], pipes: [], devices: [], ends: [] };
   const lay = (pipe, points, [from, to], v, side) => {
     plan.pipes.push({ ...pipe, points });
     const step = Math.sign(to - from) * size.device;
     pipe.through.forEach((name, index) =>
-      plan.devices.push({ name, side, at: [(from + to) / 2 + (index - (pipe.through.length - 1) / 2) * step, v], heading: Math.sign(step) }));
+      plan.devices.push({
+        name,
+        side,
+        at: [(from + to) / 2 + (index - (pipe.through.length - 1) / 2) * step, v],
+        heading: Math.sign(step),
+      }),
+    );
   };
 
   let u = 0;
   row.forEach((pipe, index) => {
     const [end, v] = [u + lengthOf(pipe), size.depth / 2];
-    if (pipe) lay(pipe, [[u, v], [end, v]], [u, end], v, isTall ? "before" : "after");
+    if (pipe)
+      lay(
+        pipe,
+        [
+          [u, v],
+          [end, v],
+        ],
+        [u, end],
+        v,
+        isTall ? "before" : "after",
+      );
     if (pipe && !index) plan.ends.push({ name: pipe.from, at: [u, v], heading: -1 });
     if (pipe && index === names.length) plan.ends.push({ name: pipe.to, at: [end, v], heading: 1 });
     if (index === names.length) return;
@@ -36,20 +57,30 @@ export function planDiagram({ tanks, pipes }, isTall) {
     plan.tanks.push({ ...tank, name: names[index], u: end, length, depth: size.depth, ports: [] });
     tank.outputs.forEach((name, order) => {
       const at = end + (length * (order + 0.5)) / tank.outputs.length;
-      plan.pipes.push({ through: [name], points: [[at, -STUB], [at, 0]] });
+      plan.pipes.push({
+        through: [name],
+        points: [
+          [at, -STUB],
+          [at, 0],
+        ],
+      });
       plan.devices.push({ name, side: "before", at: [at, -STUB], heading: 0 });
     });
     u = end + length;
   });
 
-  const sides = assignLanes(pipes.filter((pipe) => !row.includes(pipe)), plan.tanks);
+  const sides = assignLanes(
+    pipes.filter((pipe) => !row.includes(pipe)),
+    plan.tanks,
+  );
   for (const { pipe, lane, ports } of sides) {
     const v = size.depth + size.firstLane + lane * size.lane;
     const free = ports.find(Boolean).u + lengthOf(pipe);
     const [from, to] = ports.map((port) => port?.u ?? free);
     const points = [ports[0] && [from, size.depth], [from, v], [to, v], ports[1] && [to, size.depth]];
     lay(pipe, points.filter(Boolean), [from, to], v, "after");
-    if (ports.includes(null)) plan.ends.push({ name: ports[0] ? pipe.to : pipe.from, at: [free, v], heading: 1 });
+    if (ports.includes(null))
+      plan.ends.push({ name: ports[0] ? pipe.to : pipe.from, at: [free, v], heading: 1 });
   }
   return plan;
 }
@@ -64,12 +95,16 @@ function assignLanes(pipes, tanks) {
     const [low, high] = [Math.min(...inside), Math.max(...inside) + (inside.length === 1)];
     let lane = 0;
     while (laid.some((other) => other.lane === lane && other.low < high && low < other.high)) lane++;
-    const ports = ends.map((index) => (index < 0 ? null : { order: index === high ? lane - 100 : 100 - lane }));
+    const ports = ends.map((index) =>
+      index < 0 ? null : { order: index === high ? lane - 100 : 100 - lane },
+    );
     ends.forEach((index, end) => tanks[index]?.ports.push(ports[end]));
     laid.push({ pipe, lane, low, high, ports });
   }
   for (const { ports, u, length } of tanks) {
-    ports.sort((a, b) => a.order - b.order).forEach((port, index) => (port.u = u + (length * (index + 0.5)) / ports.length));
+    ports
+      .sort((a, b) => a.order - b.order)
+      .forEach((port, index) => (port.u = u + (length * (index + 0.5)) / ports.length));
   }
   return laid;
 }

@@ -31,7 +31,9 @@ export const beginning = () => now() - state.elapsed_s * 1000;
 export const isFast = () => rig.speed === "max" || rig.speed > 4;
 
 export function signalsOf(apparatus, test) {
-  return Object.keys(rig.signals).filter((name) => name.startsWith(`${apparatus}.`) && test(rig.signals[name]));
+  return Object.keys(rig.signals).filter(
+    (name) => name.startsWith(`${apparatus}.`) && test(rig.signals[name]),
+  );
 }
 
 function tell() {
@@ -57,7 +59,12 @@ function listen(onFirst) {
       const update = JSON.parse(data);
       const isFirst = !state.connected;
       Object.assign(state, update, { values: { ...state.values, ...update.values } });
-      Object.assign(state, { connected: true, heardAt: Date.now(), visit: state.visit + isFirst, problem: "" });
+      Object.assign(state, {
+        connected: true,
+        heardAt: Date.now(),
+        visit: state.visit + isFirst,
+        problem: "",
+      });
       if (isFirst) onFirst();
       tell();
     };

@@ -17,8 +17,13 @@ const isAwaited = (name) =>
 function keyNumber({ signal: name, targets }) {
   const signal = rig.signals[name];
   const [value, remark] = [h("span", { class: "value" }), h("small")];
-  const tile = h("a", { class: "number", href: `#history/${name}`, title: signal.description, "data-signal": name },
-    h("span", { class: "name" }, label(name)), h("span", {}, value, " ", h("span", { class: "unit" }, unitOf(signal))), remark);
+  const tile = h(
+    "a",
+    { class: "number", href: `#history/${name}`, title: signal.description, "data-signal": name },
+    h("span", { class: "name" }, label(name)),
+    h("span", {}, value, " ", h("span", { class: "unit" }, unitOf(signal))),
+    remark,
+  );
   watch(() => {
     const reading = state.values[name];
     const age = (now() - Date.parse(reading.time)) / 1000;
@@ -45,8 +50,11 @@ export function phases(apparatus) {
         status.phase ?? (status.paused ? "paused" : `step ${status.step_number} of ${status.steps}`),
         status.left_s == null ? "" : `${duration(status.left_s)} left`,
       ]);
-    redraw(element, shown, () => shown.map(([name, phase, left]) =>
-      h("span", { class: "phase" }, h("small", {}, name), h("span", {}, h("b", {}, phase), " ", left))));
+    redraw(element, shown, () =>
+      shown.map(([name, phase, left]) =>
+        h("span", { class: "phase" }, h("small", {}, name), h("span", {}, h("b", {}, phase), " ", left)),
+      ),
+    );
   });
   return element;
 }
@@ -60,28 +68,40 @@ export function notices(apparatus) {
   watch(() => {
     redraw(stops, stopFacts(apparatus), (facts) => stopNotices(apparatus, facts));
     const overrides = ownOf(state.manual, apparatus);
-    redraw(manual, overrides.map(([name, { value }]) => [name, value, name in state.held]), (facts) => facts.map(manualNotice));
-    overrides.forEach(([, each], index) => setText(manual.querySelectorAll("time")[index], duration(each.left_s)));
+    redraw(
+      manual,
+      overrides.map(([name, { value }]) => [name, value, name in state.held]),
+      (facts) => facts.map(manualNotice),
+    );
+    overrides.forEach(([, each], index) =>
+      setText(manual.querySelectorAll("time")[index], duration(each.left_s)),
+    );
   });
   return h("div", { class: "notices" }, promptNotice(apparatus), calibrationNotice(apparatus), stops, manual);
 }
 
 function manualNotice([name, value, isHeld]) {
-  const text = [`${label(name)} is set to ${quantity(rig.signals[name], value)} for another `, h("time"), isHeld && ", but it is held"];
+  const text = [
+    `${label(name)} is set to ${quantity(rig.signals[name], value)} for another `,
+    h("time"),
+    isHeld && ", but it is held",
+  ];
   return notice("manual", "Manual", text, backToAuto(name));
 }
 
 function stopFacts(apparatus) {
-  const { blocks, interlocks } = rig.layout[apparatus];
+  const { blocks } = rig.layout[apparatus];
   const reasons = new Set(ownOf(state.held, apparatus).map(([, reason]) => reason));
   const holding = [...reasons].flatMap((reason) => {
     const [, name, why] = reason.match(/^interlock (\S+): (.*)/s) ?? [];
-    return interlocks.includes(name) ? [{ name, why, isTripped: valueOf(name) }] : [];
+    return name ? [{ name, why, isTripped: valueOf(name) }] : [];
   });
   return {
     emergency: valueOf(`${apparatus}.emergency_stop`),
     holding,
-    stopped: Object.keys(blocks).filter((name) => blocks[name].autostart && valueOf(blocks[name].running) === false),
+    stopped: Object.keys(blocks).filter(
+      (name) => blocks[name].autostart && valueOf(blocks[name].running) === false,
+    ),
   };
 }
 
@@ -91,10 +111,17 @@ function stopNotices(apparatus, { emergency, holding, stopped }) {
     return notice("stop", "Emergency stop", text, action("Reset", `${apparatus}.reset`));
   }
   const usual = Object.values(rig.layout[apparatus].blocks).filter((block) => block.autostart);
-  const what = stopped.length === usual.length ? "Nothing is being controlled." : stopped.map(label).join(", ");
+  const what =
+    stopped.length === usual.length ? "Nothing is being controlled." : stopped.map(label).join(", ");
   return [
     holding.map(({ name, why, isTripped }) =>
-      notice("stop", "Interlock", `${label(name)} holds outputs safe: ${why}`, isTripped && action("Reset", `${apparatus}.reset`, { value: name }))),
+      notice(
+        "stop",
+        "Interlock",
+        `${label(name)} holds outputs safe: ${why}`,
+        isTripped && action("Reset", `${apparatus}.reset`, { value: name }),
+      ),
+    ),
     stopped.length > 0 && notice("stopped", "Stopped", what, action("Start", `${apparatus}.start`)),
   ];
 }

@@ -7,7 +7,13 @@ import { label, unitOf } from "./format.js";
 import { beginning, isFast, now, rig, state, watch } from "./store.js";
 
 const [MINUTE, HOUR, DAY] = [60e3, 3600e3, 86400e3];
-const WINDOWS = [[10 * MINUTE, "10 min"], [2 * HOUR, "2 h"], [12 * HOUR, "12 h"], [2 * DAY, "2 d"], [Infinity, "All"]];
+const WINDOWS = [
+  [10 * MINUTE, "10 min"],
+  [2 * HOUR, "2 h"],
+  [12 * HOUR, "12 h"],
+  [2 * DAY, "2 d"],
+  [Infinity, "All"],
+];
 const SIGNALS_PER_QUERY = 40;
 const POINTS = 700;
 const REDRAW_MS = 950;
@@ -31,9 +37,16 @@ export class Plots {
   add(trend, title = trend.signals.map(label).join(", ")) {
     const [area, problem] = [h("div", { class: "plot" }), h("small", { class: "problem" })];
     const unit = unitOf(rig.signals[trend.signals[0]]);
-    const heading = this.onZoom ? title : h("a", { href: `#history/${trend.signals}`, title: "Open in the history" }, title);
+    const heading = this.onZoom
+      ? title
+      : h("a", { href: `#history/${trend.signals}`, title: "Open in the history" }, title);
     this.#plots.push({ trend, area, problem });
-    return h("figure", { "data-trend": trend.signals[0] }, h("figcaption", {}, heading, " ", h("span", { class: "unit" }, unit), problem), area);
+    return h(
+      "figure",
+      { "data-trend": trend.signals[0] },
+      h("figcaption", {}, heading, " ", h("span", { class: "unit" }, unit), problem),
+      area,
+    );
   }
 
   clear() {
@@ -43,7 +56,10 @@ export class Plots {
   range() {
     if (this.period.range) return this.period.range;
     const start = Math.max(now() - this.period.span, beginning());
-    return [start, rig.is_finished ? now() : Math.max(now(), start + Math.min(this.period.span, 10 * MINUTE))];
+    return [
+      start,
+      rig.is_finished ? now() : Math.max(now(), start + Math.min(this.period.span, 10 * MINUTE)),
+    ];
   }
 
   show(period = this.period) {
@@ -77,12 +93,18 @@ export class Plots {
   async #load() {
     const names = [...new Set(this.#plots.flatMap(({ trend }) => signalsFor(trend)))];
     const [start, end] = this.range();
-    const period = { from: new Date(start - (isFast() ? rig.speed * 1000 || 0 : 0)).toISOString(), points: POINTS };
+    const period = {
+      from: new Date(start - (isFast() ? rig.speed * 1000 || 0 : 0)).toISOString(),
+      points: POINTS,
+    };
     if (this.period.range) period.to = new Date(end).toISOString();
     const data = { signals: {}, fits: [] };
     while (names.length) {
       const part = await get("history", { ...period, signals: names.splice(0, SIGNALS_PER_QUERY) });
-      Object.assign(data, part, { signals: { ...data.signals, ...part.signals }, fits: [...data.fits, ...part.fits] });
+      Object.assign(data, part, {
+        signals: { ...data.signals, ...part.signals },
+        fits: [...data.fits, ...part.fits],
+      });
     }
     [this.#data, this.#loadedAt] = [data, Date.now()];
   }
@@ -117,7 +139,8 @@ export class Plots {
   #zoomed(change) {
     const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
     // Plotly gives local time, and leaves out what is zero.
-    const parse = (text) => new Date((text + "0000-00-00 00:00".slice(text.length)).replace(" ", "T")).getTime();
+    const parse = (text) =>
+      new Date((text + "0000-00-00 00:00".slice(text.length)).replace(" ", "T")).getTime();
     if (ends.every(Boolean)) this.onZoom(ends.map(parse));
   }
 }
