@@ -78,7 +78,7 @@ class Filtration(Block[FiltrationState]):
         values = io.values
         allowed = self.when is None or self.when.holds(values)
         if not allowed or self.pump in io.held or values[self.pump] is None:
-            self.rest(state, io)
+            self._wait(state, io)
             return
         durations_s = self._durations_s(io)
         if self._has_fouled(state, io):
@@ -95,6 +95,10 @@ class Filtration(Block[FiltrationState]):
 
     def rest(self, state: FiltrationState, io: Io) -> None:
         state.enter(STOPPED)
+        self._wait(state, io)
+
+    def _wait(self, state: FiltrationState, io: Io) -> None:
+        """Keep the place in the cycle, since every start waits like this until the devices answer."""
         self.interrupted(state)
         show_phase(io, self.phase, STOPPED)
 
@@ -103,8 +107,9 @@ class Filtration(Block[FiltrationState]):
         state.settled_s, state.start_tmp, state.smooth_tmp = -1.0, None, None
 
     def status(self, state: FiltrationState, io: Io) -> Mapping[str, Any]:
-        duration_s = self._durations_s(io).get(state.phase)
-        return {"phase": state.phase, "left_s": None if duration_s is None else duration_s - state.spent_s}
+        phase = io.values[self.phase] or STOPPED
+        duration_s = self._durations_s(io).get(phase)
+        return {"phase": phase, "left_s": None if duration_s is None else duration_s - state.spent_s}
 
     def _durations_s(self, io: Io) -> dict[str, float]:
         values = io.values

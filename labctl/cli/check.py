@@ -22,10 +22,12 @@ def check(
     from labctl.devices.simulated import build_plants
     from labctl.models.process import Process
     from labctl.rig.load import load_rig
+    from labctl.web.layout import check_dashboard
 
     loaded = load_rig(rig)
     for table in loaded.processes.values():
         table.parse(Process)
+    check_dashboard(loaded)
     build_plants(loaded.plants, seed=0)
     program = loaded.program
     print(

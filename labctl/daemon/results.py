@@ -2,13 +2,11 @@
 
 import asyncio
 import json
-import logging
+from typing import Any
 
 from labctl.base.child import run_labctl
 from labctl.base.signals import Event
 from labctl.runtime.engine import Engine
-
-log = logging.getLogger(__name__)
 
 _TIME_LIMIT_S = 600.0
 
@@ -50,6 +48,12 @@ class Analyst:
         )
         failure = {"analysis": analysis, "results": {}, "warnings": errors.strip().splitlines()[-1:]}
         result = failure if status else json.loads(output)
-        figures = [f"{key} = {x['value']:.3g} {x['unit']}".rstrip() for key, x in result["results"].items()]
+        figures = [_show(name, estimate) for name, estimate in result["results"].items()]
         message = f"{analysis}: {', '.join(figures) or 'no result'}. {' '.join(result['warnings'])}".rstrip()
         self._engine.announce(event.apparatus, "result", message, **result)
+
+
+def _show(name: str, estimate: dict[str, Any]) -> str:
+    text = f"{name} = {estimate['value']:.3g} {estimate['unit']}".rstrip()
+    low, high = estimate["low"], estimate["high"]
+    return text if low is None or high is None else f"{text} ({low:.3g} to {high:.3g})"

@@ -23,7 +23,7 @@ def rehearse(recipe, parameters, example="respirometer"):
         ("growth", {"duration": "4 h", **QUICK}, GROWTH),
         ("inhibition", QUICK, [*CONTROL, ("acetate", 40, "test"), ("inhibitor", 100, "test")]),
         ("inhibition", {"blank": "on", **QUICK}, [*CONTROL, ("inhibitor", 100, "blank")]),
-        ("rbcod", {}, [("atu", 15, None), ("wastewater", 100, "test")]),
+        ("rbcod", {}, [("atu", 15, None), ("acetate", 40, "control"), ("wastewater", 100, "test")]),
         ("nitrification", {}, [("ammonium", 20, "test"), ("atu", 15, None)]),
         ("kla", {}, []),
         ("kla", {"method": "sulphite"}, [("sulphite", 70, None)]),

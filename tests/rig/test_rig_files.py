@@ -60,7 +60,7 @@ def test_init_overwrites_nothing(tmp_path):
         (RESP, 'mixing_delay = "20 s"', 'mixing_delay = "-2 s"', ["mixing_delay", "greater than 0"]),
         (RESP, 'mixing_delay = "20 s"', "mixing_delay = 20 s", ["line ", "straight quotes"]),
         (RESP, 'value = "3 mg/L"', 'value = "6 mg/L"', ["resp1.setpoints", "must stay below"]),
-        (RESP, 'value = "3 mg/L", min = 2, max = 8', 'value = "3 mg/L"', ["do_low", "Add min and max"]),
+        (RESP, 'unit = "mg/L", min = 2, max = 8', 'unit = "mg/L"', ["do_low", "Add min and max"]),
         (RESP, '"temperature > 40 °C"', '"temperature > 40"', ["too_hot.when", 'write "40 °C"']),
         (RESP, '"temperature > 40 °C"', '"temperature >"', ["too_hot.when", "cannot read"]),
         (RESP, 'holds = ["heater"]', 'holds = ["ph"]', ["too_hot.holds[1]", "not an output"]),

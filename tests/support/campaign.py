@@ -49,6 +49,7 @@ FAULTS = [
     Fault(SIDE, "leak", "volume_loss", 600),
     Fault(SIDE, "leak", "low_level", 1800, _STOPPED | {"scour_air": True}),
     Fault(SIDE, "inflow", "high_level", 1800, {"feed_pump": 0}),
+    Fault(SIDE, "fouling", "fast_fouling", 8 * 3600),
     Fault(SIDE, "fouling", "clean_due", 2 * 86400, setup=(("flux_setpoint", 60),)),
     Fault(SIDE, "fouling", "high_tmp", 2 * 86400, {"permeate_pump": 0}, (("flux_setpoint", 70),)),
     Fault(SIDE, "level_frozen", "level_fault", 700, _STOPPED),
