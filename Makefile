@@ -7,6 +7,7 @@ demo: .venv/.installed
 	$(BIN)/labctl demo
 
 test: .venv/.installed-dev
+	$(BIN)/python -m compileall -q labctl drivers simulators
 	$(BIN)/pytest -n auto
 
 lint: .venv/.installed-dev

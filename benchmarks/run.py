@@ -3,6 +3,7 @@
 It takes about twenty minutes. Name some of the parts to run only those: `python benchmarks/run.py storage`.
 """
 
+import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -24,6 +25,9 @@ PARTS = {
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 
 if __name__ == "__main__":
+    # As pip does when it installs: a checkout may have no bytecode yet.
+    for package in ("labctl", "drivers", "simulators"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     print("| Figure | Measured | Target | Met |\n| --- | --- | --- | --- |")
     for name in sys.argv[1:] or PARTS:
         with tempfile.TemporaryDirectory() as folder:

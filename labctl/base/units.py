@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import sys
 import unicodedata
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,13 @@ _DEFINITIONS = (
 
 @functools.cache
 def _registry() -> "pint.UnitRegistry[Any]":
-    import pint
+    # pint imports scipy just to see whether it is there. None in its place says that it is not.
+    is_hidden = sys.modules.setdefault("scipy", None) is None  # type: ignore[arg-type]
+    try:
+        import pint
+    finally:
+        if is_hidden:
+            del sys.modules["scipy"]
 
     registry: pint.UnitRegistry[Any] = pint.UnitRegistry(on_redefinition="ignore")
     for definition in _DEFINITIONS:

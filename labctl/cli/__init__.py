@@ -4,6 +4,7 @@ Each module here holds a Typer `app`. They import the rest of labctl inside thei
 `--help` answers at once and the daemon never loads what only analysis needs.
 """
 
+import gc
 import importlib
 import io
 import os
@@ -32,6 +33,8 @@ def gather(package: str, summary: str, name: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    # At Python's default of 700, a fifth of the start-up goes to looking for garbage among imports.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console can show °C
     try:

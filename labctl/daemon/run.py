@@ -77,8 +77,9 @@ async def run_daemon(run: Run, show: Callable[[Daemon], Awaitable[None]] | None 
         log.info("%s runs %s, and records to %s", run.rig.name, engine.live.mode, run.recording)
         if daemon.url:
             log.info("dashboard: %s", daemon.url)
-        # What was built so far stays for good. Looking through it for garbage would make a scan late.
+        # What was built so far stays for good. Only short searches for garbage leave every scan on time.
         gc.freeze()
+        gc.set_threshold(1000)
         tasks: list[asyncio.Task[object]] = [
             asyncio.create_task(keep_running(name, service)) for name, service in daemon.services.items()
         ]

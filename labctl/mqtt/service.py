@@ -101,13 +101,17 @@ class _Session:
                 feed.events.popleft()
 
     async def _publish_values(self, names: Iterable[str]) -> None:
-        now_s = time.monotonic()
+        now_s, due = time.monotonic(), []
         for name in names:
             reading = self._live.scan.io.reading(name)
             last, last_s = self._published.get(name, (None, 0.0))
             if reading != last or now_s - last_s >= _REPEAT_S:
                 self._published[name] = reading, now_s
-                await self._publish(name.replace(".", "/"), self._live.describe_signal(name), retain=True)
+                due.append(
+                    self._publish(name.replace(".", "/"), self._live.describe_signal(name), retain=True)
+                )
+        # Together, so that they share one turn of the event loop and one wait for the socket.
+        await asyncio.gather(*due)
 
     async def _publish_alarms(self) -> None:
         if (alarms := self._live.scan.alarms.standing()) != self._alarms:
