@@ -100,7 +100,7 @@ def pack(series: Series, decimals: int) -> bytes:
     return zlib.compress(planes.tobytes() + series.quality.tobytes())
 
 
-def unpack(data: bytes, decimals: int) -> Series:
+def unpack(data: bytes, signal: Signal) -> Series:
     inflater = zlib.decompressobj()
     try:
         raw = np.frombuffer(inflater.decompress(data, MOST_SAMPLES * _BYTES_PER_SAMPLE + 1), np.uint8)
@@ -112,4 +112,7 @@ def unpack(data: bytes, decimals: int) -> Series:
         raise DamagedError("a chunk of samples is damaged")
     zigzag = raw[: 16 * count].reshape(2, 8, count).transpose(0, 2, 1).copy().view("<i8")[..., 0]
     time_ms, counts = np.cumsum((zigzag >> 1) ^ -(zigzag & 1), axis=1)
-    return Series(time_ms, np.where(quality == 0, counts / 10**decimals, np.nan), quality)
+    values = np.where(quality == 0, counts / 10**signal.decimals, np.nan)
+    if signal.type == "state" and ((values < 0) | (values >= len(signal.choices))).any():
+        raise DamagedError(f"a chunk of samples is damaged ({signal.name} has no such state)")
+    return Series(time_ms, values, quality)

@@ -103,7 +103,7 @@ class Recording:
             if is_damage(error):
                 raise DamagedError(
                     f"{self.path}: not a labctl recording, or a damaged one ({error}). "
-                    "Check the path, or use a backup."
+                    "Check the path, or use a backup. `labctl import` makes a recording from a table."
                 ) from None
             raise InputError(f"{self.path}: cannot be read: {error}.") from None
 
@@ -181,7 +181,7 @@ class Recording:
         signal_id, data = next(self.query("SELECT signal, data FROM chunks WHERE rowid = ?", rowid))
         stored = self._definitions[signal_id]
         with self._explained():
-            return _redeclared(unpack(data, stored.decimals), stored, wanted)
+            return _redeclared(unpack(data, stored), stored, wanted)
 
     def series(self, name: str, start_ms: int = FIRST_MS, end_ms: int = LAST_MS) -> Series:
         return join(self.parts(name, start_ms, end_ms))

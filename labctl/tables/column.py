@@ -103,7 +103,8 @@ class Column:
     @cached_property
     def _distinct(self) -> tuple[NDArray[np.intp], list[str]]:
         codes, cells = pd.factorize(self.cells)
-        return codes, [tidy(cell) if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+        # pandas keeps a run of digits as an int, even one too long for any float.
+        return codes, [f"{cell:.15g}" if isinstance(cell, float) else tidy(str(cell)) for cell in cells]
 
     def _parsed(self) -> Floats:
         codes, texts = self._distinct

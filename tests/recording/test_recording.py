@@ -46,17 +46,24 @@ def test_a_chunk_gives_back_exactly_what_the_scan_saw(decimals, raw):
     signal = dataclasses.replace(TMP, decimals=decimals)
     readings = [x if isinstance(x, Quality) else signal.rounded(x) for x in raw]
     times = [3**index % 10**12 for index in range(len(raw))]
-    back = unpack(pack(to_series(signal, times, readings), decimals), decimals)
+    back = unpack(pack(to_series(signal, times, readings), decimals), signal)
     assert (back.time_ms.tolist(), back.readings(signal)) == (times, readings)
 
 
 @given(st.binary(max_size=200), st.booleans())
 def test_a_damaged_chunk_is_called_so(data, compressed):
     try:
-        series = unpack(zlib.compress(data) if compressed else data, 2)
+        series = unpack(zlib.compress(data) if compressed else data, TMP)
     except DamagedError:
         return
     assert len(series) * 17 == len(data)
+
+
+def test_a_chunk_with_a_state_that_its_signal_lacks_is_damaged():
+    phase = dataclasses.replace(TMP, type="state", choices=("filter", "relax"), decimals=0)
+    for index in (-1.0, 2.0):
+        with pytest.raises(DamagedError, match="no such state"):
+            unpack(pack(to_series(TMP, [0], [index]), 0), phase)
 
 
 def test_a_chunk_can_be_read_with_the_code_in_the_manual(writer, tmp_path):

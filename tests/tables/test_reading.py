@@ -332,3 +332,8 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, text, edits):
         assert trace.time_s[0] == 0
         assert (np.diff(trace.time_s) >= 0).all()
         assert not np.isinf(trace.values).any()
+
+
+def test_a_run_of_digits_too_long_for_a_float_is_a_missing_reading(read):
+    time_s, values, _ = read(f"Time (s),DO (mg/L)\n0,7\n30,{'9' * 400}\n60,6\n90,5\n")
+    assert [pair for pair in zip(time_s, values, strict=True) if pair[1] > 0] == [(0, 7), (60, 6), (90, 5)]
