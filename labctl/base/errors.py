@@ -17,8 +17,10 @@ class RefusedError(Exception):
 def suggest(wrong: str, names: Iterable[str]) -> str:
     """A sentence that offers the nearest of `names`, or lists them when none is near."""
     known = {name.lower(): name for name in names}
-    if near := difflib.get_close_matches(wrong.lower()[:80], known, n=1):
-        return f"Did you mean '{known[near[0]]}'?"
+    # People leave out the apparatus, and "do" is not spelt much like "mbr.do".
+    near = [key for key in known if key.endswith(f".{wrong.lower()}")][:_MOST_NAMES_LISTED]
+    if near := near or difflib.get_close_matches(wrong.lower()[:80], known, n=1):
+        return "Did you mean " + " or ".join(f"'{known[key]}'" for key in near) + "?"
     if not known:
         return "There is none to choose from."
     listed = sorted(known.values())

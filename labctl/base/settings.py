@@ -16,6 +16,7 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.units import parse_quantity
 
 LARGEST_FILE_BYTES = 1_000_000
+_OTHER_KINDS = {b"SQLite format 3\0": "a recording", b"PK\3\4": "a workbook or a zip archive"}
 
 
 class Settings(BaseModel):
@@ -143,6 +144,11 @@ def read_text(path: Path) -> str:
             raw = file.read(LARGEST_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} cannot be the name of a file. Check the path.") from None
+    for start, kind in _OTHER_KINDS.items():
+        if raw.startswith(start):
+            raise InputError(f"{path}: is {kind}, but a settings file is needed here. Check the path.")
     if len(raw) > LARGEST_FILE_BYTES:
         raise InputError(f"{path}: larger than 1 MB, the limit for a settings file. Check the path.")
     try:
@@ -172,7 +178,7 @@ def _encoding_of(raw: bytes) -> str:
 def parse_toml(text: str, file: str) -> Table:
     try:
         return Table(tomllib.loads(text), Place(file))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # not only TOMLDecodeError: int() has a limit of its own
         raise InputError(
             f'{file}: not valid TOML: {error}. Text and quantities need straight quotes, as in "450 s"; '
             "a plain number needs a decimal point; and a key may stand only once in its table."

@@ -10,10 +10,12 @@ import io
 import os
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
 from labctl.base.errors import InputError, RefusedError
+from labctl.base.version import VERSION
 
 
 def gather(package: str, summary: str, name: str | None = None) -> typer.Typer:
@@ -32,13 +34,29 @@ def gather(package: str, summary: str, name: str | None = None) -> typer.Typer:
     return group
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"labctl {VERSION}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     # At Python's default of 700, a fifth of the start-up goes to looking for garbage among imports.
     gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console can show °C
     try:
-        gather(__name__, "Run a pilot membrane bioreactor and a respirometer.")(prog_name="labctl")
+        app = gather(__name__, "Run a pilot membrane bioreactor and a respirometer.")
+        app.callback()(_options)
+        app(prog_name="labctl")
     except (InputError, RefusedError) as error:
         print(f"labctl: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

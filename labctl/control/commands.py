@@ -105,7 +105,8 @@ def _override(scan: "Scan", signal: Signal, command: Command) -> Prepared:
     held = "emergency stop" if signal.apparatus in scan.emergency_stops else io.held.get(name)
     if name not in outputs.safe:
         only_options(command)
-        if reason := held or outputs.why_no_pulse(name, value):
+        waiting = (other := outputs.waiting_dose(name)) and f"a dose of {other} is about to be given"
+        if reason := held or waiting or outputs.why_no_pulse(name, value):
             raise RefusedError(f"{name} cannot be dosed: {reason}")
         return Prepared(lambda: io.doses_ml.update({name: value}), value)
     if held and value != outputs.safe[name]:
@@ -144,6 +145,8 @@ def _chosen(apparatus: str, command: Command, names: Collection[str], what: str)
     word = str(command.value)
     if chosen := [name for name in names if name in (word, f"{apparatus}.{word}")]:
         return chosen
+    if any(name.startswith(f"{word}.") for name in names):
+        raise InputError(f"{word} is an apparatus: write {word}.{command.target.partition('.')[2]}")
     known = (name.removeprefix(f"{apparatus}.") for name in names)
     raise InputError(f"{apparatus} has no {what} '{word[:60]}'. {suggest(word, known)}")
 

@@ -73,6 +73,8 @@ def merge(files: Mapping[str, str], folder: Path) -> Merged:
     """An included file gives its devices and apparatus. Its other settings count only when it runs alone."""
 
     def parse(name: str) -> tuple[Table, RigFile]:
+        if name not in files:
+            raise InputError(f"{folder / name}: is included, but is not among the rig's files.")
         table = parse_toml(files[name], str(folder / name))
         return table, table.parse(RigFile)
 

@@ -10,14 +10,18 @@ from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import grpc
-from nidaqmx._stubs import nidaqmx_pb2
-from nidaqmx.constants import ChannelType, Level, UsageTypeAI, WDTTaskAction
-from nidaqmx.error_codes import DAQmxErrors
-
+from labctl.base.errors import InputError
 from labctl.devices.emulator import ServerEmulator, Terminals
 from labctl.devices.serving import LOOPBACK
 from labctl_drivers.ni import DaqmxOptions
+
+try:
+    import grpc
+    from nidaqmx._stubs import nidaqmx_pb2
+    from nidaqmx.constants import ChannelType, Level, UsageTypeAI, WDTTaskAction
+    from nidaqmx.error_codes import DAQmxErrors
+except ModuleNotFoundError as error:
+    raise InputError("emulating an NI board needs nidaqmx: pip install 'labctl[ni]'") from error
 
 _CHANNEL_TYPE = 0x187F
 _TASK_NAME = 0x1276
