@@ -33,7 +33,7 @@ class Filtration(Block[FiltrationState]):
     controls = True
 
     membrane: Literal["tubular", "hollow-fibre", "flat-sheet"]
-    area: Annotated[str, reads("m2")]
+    area: Annotated[str, reads("m2", positive=True)]
     pump: Annotated[str, drives("number", "mL/min")]
     flux: Annotated[str, reads("LMH")]
     filter_time: Annotated[str, reads("s")]

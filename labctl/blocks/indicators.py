@@ -31,7 +31,7 @@ class Indicators(Block[IndicatorsState]):
     State = IndicatorsState
 
     volume: Annotated[float, in_unit("L")]
-    area: Annotated[str, reads("m2")]
+    area: Annotated[str, reads("m2", positive=True)]
     air: Annotated[float, in_unit("NL/h")]
     feed_total: Annotated[str, measures("L")]
     waste_total: Annotated[str, measures("L")]

@@ -30,7 +30,7 @@ LoopStateT = TypeVar("LoopStateT", bound=LoopState)
 
 def _full(scope: Scope, given: object, fields: Mapping[str, Any]) -> str:
     output = scope.signals[fields["output"]]
-    return scope.value_for(output, given) if given else scope.constant(output.maximum or True)
+    return scope.value_for(output, given) if given != "" else scope.constant(output.maximum or True)
 
 
 class Loop(Block[LoopStateT]):

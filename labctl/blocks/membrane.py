@@ -29,7 +29,7 @@ class Membrane(Block[MembraneState]):
 
     flow: Annotated[str, measures("mL/min")]
     """A flow meter, or else the permeate pump."""
-    area: Annotated[str, reads("m2")]
+    area: Annotated[str, reads("m2", positive=True)]
     tmp: Annotated[str, measures("kPa")]
     temperature: Annotated[str, reads("°C")]
     settle: Seconds = 10.0

@@ -28,7 +28,7 @@ class OurTest(Block[OurTestState]):
     controls = True
 
     do: Annotated[str, measures("mg/L")]
-    every: Annotated[str, reads("s")]
+    every: Annotated[str, reads("s", positive=True)]
     raise_to: Annotated[str, reads("mg/L")]
     fall_to: Annotated[str, reads("mg/L")]
     longest_raise: PositiveSeconds = 300.0

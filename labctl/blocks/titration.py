@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command
@@ -36,6 +36,12 @@ class Titration(Block[TitrationState]):
     bottle: Annotated[float, in_unit("mL"), Field(gt=0)] = 1000.0
     acid_left: str = gives("acid_left", "Acid left in its bottle", "mL", 1, held=True)
     base_left: str = gives("base_left", "Base left in its bottle", "mL", 1, held=True)
+
+    @model_validator(mode="after")
+    def _has_two_titrants(self) -> Self:
+        if self.acid == self.base:
+            raise InputError("acid and base name the same output. Give each its own.")
+        return self
 
     def step(self, state: TitrationState, io: Io) -> None:
         self.rest(state, io)

@@ -14,6 +14,7 @@ from labctl.blocks.totaliser import ML_MIN_S_PER_L
 from labctl.control.block import Block, Effect
 from labctl.control.conditions import When
 from labctl.control.io import Io
+from labctl.control.program import RECORDING_OK
 from labctl.control.scope import gives, measures, reads
 
 _YOUNGEST_D = 3.0  # so that a slip such as 0.2 for 20 cannot empty the tank
@@ -44,7 +45,7 @@ class Wasting(Block[WastingState]):
     sludge_age: Annotated[str, reads("d")] | None = None
     """If it is above 0, the amount is what gives this age to `volume` of mixed liquor."""
     volume: Annotated[str, reads("L")] | None = None
-    every: Annotated[str, reads("s")]
+    every: Annotated[str, reads("s", positive=True)]
     flow: Annotated[str, measures("mL/min")]
     flowing: When | None = None
     """Holds while `flow` goes to waste, where the pump has other jobs too."""
@@ -66,12 +67,14 @@ class Wasting(Block[WastingState]):
         values = io.values
         if state.last_s is None:
             state.last_s = io.now
+        flow, flowing = values[self.flow], self.flowing is None or self.flowing.holds(values)
+        can_meter = flow is not None and flowing is not None
         if state.wanted_l:
-            if self.flowing is None or self.flowing.holds(values):
-                state.pumped_l += (values[self.flow] or 0.0) * io.dt / ML_MIN_S_PER_L
-            if state.pumped_l >= state.wanted_l or io.now - state.last_s > self.grace:
+            if can_meter and flowing:
+                state.pumped_l += flow * io.dt / ML_MIN_S_PER_L
+            if not can_meter or state.pumped_l >= state.wanted_l or io.now - state.last_s > self.grace:
                 self._finish(state, io)
-        elif self._due_in_s(state, io) <= 0 and (self.when is None or self.when.holds(values)):
+        elif can_meter and self._may_begin(state, io):
             state.wanted_l = self._amount_l_d(io) * values[self.every] / 86400
             state.last_s, state.asked, state.pumped_l = io.now, False, 0.0
             state.level_before_l = values[self.level] if self.level else None
@@ -109,9 +112,20 @@ class Wasting(Block[WastingState]):
             if state.wanted_l or state.asked:
                 raise RefusedError("a wasting is under way, or about to be")
             return lambda: setattr(state, "asked", True)
-        if not state.missed:
+        if not (state.missed or state.unconfirmed_l):
             raise RefusedError("no wasting waits to be confirmed")
-        return lambda: self._confirm(state, io, state.unconfirmed_l, command.by or "an operator")
+
+        def confirm() -> None:
+            self._confirm(state, io, state.unconfirmed_l, command.by or "an operator")
+            state.unconfirmed_l = 0.0
+
+        return confirm
+
+    def _may_begin(self, state: WastingState, io: Io) -> bool:
+        # A wasting that is not recorded would be repeated after a restart.
+        if self._due_in_s(state, io) > 0 or io.values[RECORDING_OK] is False:
+            return False
+        return self.when is None or bool(self.when.holds(io.values))
 
     def _amount_l_d(self, io: Io) -> float:
         if self.sludge_age and self.volume and (age_d := io.values[self.sludge_age]):
@@ -139,7 +153,7 @@ class Wasting(Block[WastingState]):
         state.wanted_l = 0.0
 
     def _confirm(self, state: WastingState, io: Io, volume_l: float, by: str) -> None:
-        state.total_l, state.unconfirmed_l, state.missed = state.total_l + volume_l, 0.0, False
+        state.total_l, state.missed = state.total_l + volume_l, False
         message = f"wasted {volume_l:.2f} L, confirmed by {by}"
         io.event(self.total, "wasting", message, volume_l=round(volume_l, 3), confirmed=True)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from labctl.control.interlocks import Trigger
 from labctl.control.io import Io
@@ -12,6 +12,13 @@ Priority = Literal["low", "medium", "high"]
 
 class Alarm(Trigger):
     priority: Priority = "medium"
+    remembers: ClassVar[bool] = False
+
+
+class FaultAlarm(Alarm):
+    """Its delay runs back while all is well, instead of being reset, to catch a probe that flickers."""
+
+    remembers = True
 
 
 @dataclass
@@ -43,7 +50,8 @@ class Alarms:
                     state.active, state.pending_s = False, 0.0
                     self._announce(name, "cleared")
             elif not holds(values):
-                state.pending_s = 0.0
+                if state.pending_s:
+                    state.pending_s = max(state.pending_s - io.dt, 0.0) * self.alarms[name].remembers
             elif state.pending_s < self.alarms[name].delay:
                 state.pending_s += io.dt
             else:

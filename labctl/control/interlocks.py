@@ -60,7 +60,7 @@ class Interlock(Settings):
     def note(self, state: InterlockState, output: str, volume_ml: float, end_s: float) -> None:
         """A pulse was given."""
 
-    def note_refusal(self, state: InterlockState) -> None:
+    def note_refusal(self, state: InterlockState, output: str, now: float) -> None:
         """A pulse was not given, because this interlock forbids it."""
 
     def can_reset(self, state: InterlockState, values: Values) -> bool:
@@ -121,9 +121,9 @@ class Cap(Interlock):
     def forbids(self, state: InterlockState, output: str, volume_ml: float, now: float) -> str | None:
         return self._reason if _total_ml(state) + volume_ml > self.most + 1e-9 else None
 
-    def note_refusal(self, state: InterlockState) -> None:
-        # With no dose to age out of the period, nothing would ever release it.
-        state.tripped = state.tripped or bool(state.doses)
+    def note_refusal(self, state: InterlockState, output: str, now: float) -> None:
+        state.tripped = True
+        self.note(state, output, 0.0, now)  # so that something ages out of the period, and releases it
 
     def note(self, state: InterlockState, output: str, volume_ml: float, end_s: float) -> None:
         state.doses.append((end_s, output, volume_ml))

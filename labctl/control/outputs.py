@@ -94,6 +94,11 @@ class Outputs:
         reasons = (guard.forbids(state, name, volume_ml, io.now) for guard, state in self._guards_of(name))
         return next(filter(None, reasons), None)
 
+    def waiting_dose(self, name: str) -> str | None:
+        """An output that the next scan doses, and that is `name` or shares an interlock with it."""
+        related = {name, *(other for interlock, _ in self._guards_of(name) for other in interlock.holds)}
+        return next((other for other in self._io.doses_ml if other in related), None)
+
     def _guards_of(self, name: str) -> list[tuple[Interlock, InterlockState]]:
         return [(interlock, state) for _, interlock, state in self._guards if name in interlock.holds]
 
@@ -103,7 +108,7 @@ class Outputs:
         values, now, dt = io.values, io.now, io.dt
         for name, interlock, state in self._guards:
             if reason := interlock.blocks(state, values, now, dt):
-                held |= dict.fromkeys(interlock.holds, f"interlock {name}: {reason}")
+                held = dict.fromkeys(interlock.holds, f"interlock {name}: {reason}") | held
             if values[name] is not state.tripped:
                 io.put(name, state.tripped)
         for apparatus in emergency_stops:
@@ -134,7 +139,7 @@ class Outputs:
         if not volume_ml > 0 or self.why_no_pulse(name, volume_ml):
             for interlock, state in self._guards_of(name):
                 if interlock.forbids(state, name, volume_ml, io.now):
-                    interlock.note_refusal(state)
+                    interlock.note_refusal(state, name, io.now)
             return
         duration_s = io.frame.pulses_s[name] = round(
             output.pulse_s * volume_ml / io.values[output.pulse_volume], 3

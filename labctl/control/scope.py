@@ -106,12 +106,18 @@ class Scope:
         self.driven.append(signal.name)
         return signal
 
-    def operand(self, given: object, unit: str, *, difference: bool = False) -> str:
-        """The key under which to find a number that is given as a signal's name or as a quantity."""
+    def operand(self, given: object, unit: str, *, difference: bool = False, positive: bool = False) -> str:
+        """The key under which to find a number that is given as a signal's name or as a quantity.
+
+        A fixed `difference`, such as the width of a band, must be positive too.
+        """
         given = self._spelled_out(given)
         if isinstance(given, str) and _REFERENCE.fullmatch(given):
             return self.signal(given, "number", unit).name
-        return self.constant(parse_quantity(given, unit, difference=difference))
+        number = parse_quantity(given, unit, difference=difference)
+        if (positive or difference) and number <= 0:
+            raise InputError(f"must be above 0, and is {number:g} {unit}")
+        return self.constant(number)
 
     def value_for(self, signal: Signal, given: object) -> str:
         """Like `operand`, for any value that `signal` can take."""
@@ -142,9 +148,9 @@ def resolved(resolve: Callable[[Scope, Any, Mapping[str, Any]], Any]) -> PlainVa
     return PlainValidator(validate)
 
 
-def reads(unit: str, *, difference: bool = False) -> PlainValidator:
+def reads(unit: str, *, positive: bool = False) -> PlainValidator:
     """A signal in `unit`, or a fixed quantity. The field holds its key in `Io.values`."""
-    return resolved(lambda scope, given, _: scope.operand(given, unit, difference=difference))
+    return resolved(lambda scope, given, _: scope.operand(given, unit, positive=positive))
 
 
 def reads_like(other: str, *, difference: bool = False) -> PlainValidator:

@@ -35,7 +35,9 @@ def senders(settings: NotifySettings, folder: Path) -> dict[str, Send]:
     if settings.webhook:
         found["webhook"] = partial(_call, http_url(settings.webhook, folder))
     if settings.apprise:
-        found["apprise"] = _apprise(settings.apprise, folder)
+        # Each by itself, so that trying a broken one again does not repeat the message on the others.
+        for number, url in enumerate(reveal(settings.apprise, folder).split(), 1):
+            found[f"apprise URL {number}"] = _apprise(url, settings.apprise)
     return found
 
 
@@ -51,7 +53,7 @@ def _call(url: str, message: dict[str, Any] | None = None) -> None:
     urllib.request.urlopen(request, timeout=_TIME_LIMIT_S).close()
 
 
-def _apprise(secret: str, folder: Path) -> Send:
+def _apprise(url: str, secret: str) -> Send:
     try:
         import apprise
     except ImportError:
@@ -59,7 +61,7 @@ def _apprise(secret: str, folder: Path) -> Send:
             'notify.apprise needs the extra: pip install ".[notify]" in labctl\'s folder'
         ) from None
     services = apprise.Apprise()
-    if not services.add(reveal(secret, folder).split()):
+    if not services.add(url):
         raise InputError(f"notify.apprise: {secret} holds a URL that apprise does not understand")
 
     def send(message: dict[str, Any]) -> None:

@@ -24,6 +24,7 @@ class _Channel:
     gain: float = 1.0
     offset: float = 0.0
     raw: Reading = Quality.STALE
+    last_number: float = math.nan
     changed_s: float = 0.0
 
 
@@ -67,10 +68,11 @@ class Conditioner:
         for name, raw in raw_readings.items():
             if (channel := self._channels.get(name)) is None:
                 continue
-            # A steady zero is real: think of DO in an anoxic tank.
-            if raw != channel.raw or raw == 0:
-                channel.raw, channel.changed_s = raw, now_s
+            channel.raw = raw
             if isinstance(raw, float | int):
+                # A steady zero is real: think of DO in an anoxic tank.
+                if raw != channel.last_number or raw == 0:
+                    channel.last_number, channel.changed_s = raw, now_s
                 value = raw * channel.gain + channel.offset
                 is_live = now_s - channel.changed_s < channel.frozen_after_s
                 is_good = is_live and channel.lowest <= value <= channel.highest

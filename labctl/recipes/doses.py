@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.settings import in_unit
+from labctl.control.program import RECORDING_OK
 from labctl.recipes.desk import Desk
 from labctl.recipes.state import Prompt
 from labctl.recipes.steps import Pump, Step, StepScope, Text
@@ -85,6 +86,8 @@ class Dose(Step):
     def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
         progress = desk.progress
         if progress.stage == "aerate":
+            if self._would_go_unrecorded(desk):
+                return False
             # A natural stretch may be 20 min away, and nobody should stand waiting for that long.
             desk.override(f"{desk.apparatus}.aeration", True, _LONGEST_AERATION_S + 60)
             progress.enter("aerating", desk.io.now)
@@ -163,6 +166,9 @@ class Dose(Step):
             desk.warn(f"DO has only risen to {do:g} mg/L before this dose: {self._contents}")
         return is_late or do >= high
 
+    def _would_go_unrecorded(self, desk: Desk) -> bool:
+        return bool(self._pumps) and desk.io.values[RECORDING_OK] is False
+
     def _give(self, desk: Desk) -> None:
         progress = desk.progress
         if not self._pumps:
@@ -170,6 +176,8 @@ class Dose(Step):
             text = f"Add now, all at once: {self._contents}."
             desk.ask(Prompt((text if self._is_timed else self._with_text(text)) + " Confirm as it goes in."))
             return
+        if self._would_go_unrecorded(desk):
+            raise RefusedError("the recording cannot be written, so a restart would repeat this dose")
         try:
             for substance, pump in self._pumps.items():
                 desk.send(pump.output.name, self.dose[substance] * pump.ml_per_mg_l)

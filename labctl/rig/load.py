@@ -66,10 +66,10 @@ def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
     for each in apparatus:
         each.declare_signals(parts)
     plans = plan_devices(merged.devices, parts.wires)
-    for plan in plans:
-        if 0 < plan.options.watchdog_s < 3 * settings.scan:
-            problem = "its watchdog would expire between scans. Give it at least three times the scan period."
-            raise merged.devices[plan.name].place.error(problem)
+    for device in plans:
+        if 0 < device.options.watchdog_s < 2 * settings.scan:
+            place = merged.devices[device.name].place / "watchdog"
+            raise place.error(f'would expire between scans. Write "{2 * settings.scan:g} s" or more.')
     for each in apparatus:
         each.wire_blocks(parts)
     for each in apparatus:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from labctl.base.settings import Place, Table
 from labctl.base.signals import Role
-from labctl.control.alarms import Alarm, Priority
+from labctl.control.alarms import Alarm, FaultAlarm, Priority
 from labctl.control.conditions import Condition
-from labctl.control.program import RIG, emergency_signal
+from labctl.control.program import RECORDING_OK, RIG, emergency_signal
 from labctl.control.scan import BLOCK_FAILED
 from labctl.control.scope import Scope
 from labctl.devices.conditioning import Input
@@ -14,7 +14,6 @@ from labctl.devices.hardware import online_signal
 
 DISK_OK = f"{RIG}.disk_ok"
 CALIBRATION_OK = f"{RIG}.calibration_ok"
-RECORDING_OK = f"{RIG}.recording_ok"
 _GRACE_S = 30.0
 
 
@@ -79,4 +78,4 @@ def watch_apparatus(scope: Scope, inputs: Iterable[Input]) -> dict[str, Alarm]:
 
 def _lasting(name: str, bad: tuple[object, ...], message: str) -> Alarm:
     when = Condition(message, lambda values: values[name] in bad)
-    return Alarm.model_construct(when=when, message=message, priority="high", delay=_GRACE_S)
+    return FaultAlarm.model_construct(when=when, message=message, priority="high", delay=_GRACE_S)

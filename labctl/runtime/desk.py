@@ -51,10 +51,11 @@ class Desk:
         self._live.actions[target] = description
 
     async def submit(self, request: Request, source: str) -> Answer:
-        if request.id in self._answers:
-            return self._answers[request.id]
+        # Whatever its id: a stop too many does less harm than one too few.
         if is_stop(request.command) and not request.error:
             return await self._stop(request, source)
+        if earlier := self._earlier_answer(request):
+            return earlier
         if not self._has_room():
             # Neither recorded nor remembered: a flood must not fill the disk, and may be sent again.
             return _answer(request, error=f"too many commands: at most {MOST_PER_S} a second are taken")
@@ -99,8 +100,8 @@ class Desk:
     async def _in_turn(self, number: int, request: Request, source: str) -> Answer:
         try:
             async with self._turn:
-                if request.id in self._answers:
-                    return self._answers[request.id]
+                if earlier := self._earlier_answer(request):
+                    return earlier
                 try:
                     value = await self._durably(number, request, source)
                 except (InputError, RefusedError) as error:
@@ -176,8 +177,14 @@ class Desk:
         self._live.announce(command_event(CommandRecord(number, self._live.time_ms, source, command, answer)))
         return answer
 
+    def _earlier_answer(self, request: Request) -> Answer | None:
+        earlier = None if request.id is None else self._answers.get(request.id)
+        if earlier is None or earlier["target"] == request.command.target:
+            return earlier
+        return _answer(request, error=f"this id was used for {earlier['target']}: give each command its own")
+
     def _remember(self, answer: Answer) -> None:
-        if answer["id"] is not None:
+        if answer["id"] not in (None, ""):
             self._answers[answer["id"]] = answer
             if len(self._answers) > REMEMBERED_IDS:
                 del self._answers[next(iter(self._answers))]

@@ -13,7 +13,7 @@ from labctl.base.signals import Event, Reading
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
 from labctl.control import state
-from labctl.control.program import RIG
+from labctl.control.program import RECORDING_OK, RIG
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import Hardware
@@ -21,7 +21,7 @@ from labctl.recording.format import CHUNK_MS, Applied, ClockMark, Mode, SavedSta
 from labctl.recording.recorder import MOST_WAITING, Recorder
 from labctl.recording.writer import Entry
 from labctl.rig.load import Rig
-from labctl.rig.watch import DISK_OK, RECORDING_OK
+from labctl.rig.watch import DISK_OK
 from labctl.runtime.desk import Desk
 from labctl.runtime.history import read_history
 from labctl.runtime.live import Live

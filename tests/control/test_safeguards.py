@@ -221,3 +221,75 @@ def check_doses(bench):
     for (start_s, name, seconds), (next_s, next_name, _) in itertools.pairwise(doses):
         assert name == next_name or next_s >= start_s + seconds + 10
     assert bench["resp1.acid_volume"] + bench["resp1.base_volume"] <= 2 + 1e-6
+
+
+def test_a_wasting_ends_when_its_valve_goes_silent_and_can_be_confirmed_later():
+    bench = Bench("mbr-sidestream")
+    bench.do("mbr.waste")
+    bench.until(lambda: bench["mbr.waste_valve"], 1100)
+    bench.run(20)
+    bench.forced["rig.valves_online"] = False
+    bench.run(2)
+    assert bench.written["mbr.recycle_pump"] == 0 and bench["mbr.wasting_missed"]
+    bench.forced["rig.valves_online"] = True
+    bench.do("mbr.waste")
+    bench.run(60)
+    assert bench["mbr.waste_volume"] == pytest.approx(0.4, abs=0.02)
+    bench.do("mbr.confirm_wasting")
+    bench.step()
+    assert bench["mbr.waste_volume"] == pytest.approx(0.61, abs=0.03)
+
+
+def test_a_wasting_waits_for_the_disk():
+    bench = Bench("mbr-submerged")
+    bench.forced["rig.recording_ok"] = False
+    bench.do("mbr.waste")
+    bench.run(5)
+    assert not bench["mbr.wasting"]
+    bench.forced["rig.recording_ok"] = True
+    bench.step()
+    assert bench["mbr.wasting"]
+
+
+def test_a_heater_whose_probe_is_out_of_the_vessel_is_cut():
+    bench = Bench("respirometer")
+    bench.forced["resp1.temperature"] = 18.0
+    bench.run(35 * 60)
+    assert bench.raised() == ["resp1.no_heat"] and not bench.written["resp1.heater"]
+
+
+def test_a_level_stuck_at_zero_stops_the_feed():
+    bench = Bench("mbr-submerged")
+    bench.forced |= bench.conditioner.condition(3, {"mbr.anoxic_level": 0.0})
+    bench.step()
+    assert bench.written["mbr.feed_pump"] == 0
+
+
+def test_a_missed_poll_does_not_thaw_a_frozen_probe():
+    condition = Bench("respirometer").conditioner.condition
+    raw = [(10, 7.9), (1900, 7.9), (1901, Quality.STALE), (1902, 7.9), (1903, 7.91)]
+    seen = [condition(time_s, {"resp1.ph": reading})["resp1.ph"] for time_s, reading in raw]
+    assert seen == [7.9, Quality.BAD, Quality.STALE, Quality.BAD, 7.91]
+
+
+def test_a_flickering_probe_raises_its_alarm():
+    bench = Bench("respirometer")
+    for second in range(60):
+        bench.forced["resp1.temperature"] = Quality.BAD if second % 10 else 20.0
+        bench.step()
+    assert bench.raised() == ["resp1.temperature_fault"]
+
+
+def test_a_cap_smaller_than_one_dose_trips():
+    bench = Bench("respirometer", ('most = "60 mL"', 'most = "0.3 mL"'))
+    bench.forced["resp1.ph"] = 8.2
+    bench.run(5)
+    assert (bench.pulses, bench.raised()) == ([], ["resp1.titrant_cap"])
+
+
+@pytest.mark.parametrize("second", ["resp1.acid", "resp1.base"])
+def test_a_second_dose_within_one_scan_is_refused(second):
+    bench = Bench("respirometer")
+    bench.set("resp1.acid", 0.5)
+    with pytest.raises(RefusedError, match="about to be given"):
+        bench.set(second, 0.2)
