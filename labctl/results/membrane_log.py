@@ -52,10 +52,12 @@ def read_membrane(
     end_s: float = math.inf,
 ) -> MembraneLog:
     check_apparatus(source, apparatus)
+    whole, source = source, source.between(start_s, end_s)
     tmp = source.trace(TMP, columns.tmp or _own_tmp(source, apparatus))
     within = (tmp.time_s >= start_s) & (tmp.time_s <= end_s)
     if not (within & ~np.isnan(tmp.values)).any():
-        period = f" Its rows run from {tmp.time_s[0]:.0f} s to {tmp.time_s[-1]:.0f} s." if len(within) else ""
+        rows_s = whole.trace(TMP, tmp.name).time_s if whole.recording else tmp.time_s
+        period = f" Its rows run from {rows_s[0]:.0f} s to {rows_s[-1]:.0f} s." if len(rows_s) else ""
         raise InputError(f"{source.path}: '{tmp.name}' has no reading in that period.{period}")
     apparatus = tmp.name.partition(".")[0] if source.recording else None
     time_s, tmp_kpa = tmp.time_s[within], tmp.values[within]

@@ -46,7 +46,8 @@ def respirogram(
     """The OUR of each fall of DO between two times. What is not given is looked for in `source`."""
     trace = _readings(source, do, start_s, end_s)
     apparatus = trace.name.partition(".")[0]
-    air = _aeration(source, apparatus, aeration)
+    # What the user names may be an air flow, which is judged against its whole range.
+    air = _aeration(source if aeration else source.between(start_s, end_s), apparatus, aeration)
     if air is None:
         source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
     recorded = _recorded_settings(source, apparatus, start_s, end_s)
@@ -85,6 +86,7 @@ def aerated_respirogram(
     from labctl.analysis.aeration import aerated_our  # scipy would slow the other kind down
 
     trace = _readings(source, do, start_s, end_s)
+    source = source.between(start_s, end_s)
     air = _aeration(source, trace.name.partition(".")[0], None)
     if air and (off := np.flatnonzero(air.at(trace.time_s) == 0)).size:
         raise InputError(
@@ -118,13 +120,15 @@ def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:
 
 
 def _readings(source: Source, do: str | None, start_s: float, end_s: float) -> Trace:
-    trace = source.trace(DO, do)
+    trace = source.between(start_s, end_s).trace(DO, do)
     within = (trace.time_s >= start_s) & (trace.time_s <= end_s)
-    if len(within) and not within.any():
-        raise InputError(
-            f"{source.path}: no DO reading lies between --from and --to. "
-            f"The readings run from {trace.time_s[0]:.0f} s to {trace.time_s[-1]:.0f} s."
-        )
+    if not within.any():
+        all_s = source.trace(DO, trace.name).time_s if source.recording else trace.time_s
+        if len(all_s):
+            raise InputError(
+                f"{source.path}: no DO reading lies between --from and --to. "
+                f"The readings run from {all_s[0]:.0f} s to {all_s[-1]:.0f} s."
+            )
     return replace(trace, time_s=trace.time_s[within], values=trace.values[within])
 
 

@@ -112,7 +112,7 @@ def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s
     if given.do is None and not source.candidates(DO) and source.candidates(OUR):
         return [_logged_our(source, given, start_s, end_s)]
     events = [e for e in source.events("recipe", "dose") if e.time_s <= end_s]
-    lines = _lines(source, given)
+    lines = _lines(source.between(start_s, end_s), given)
     spans = [
         (do, max(began_s, start_s), min(ended_s, end_s))
         for do in lines
@@ -185,7 +185,7 @@ def _run(
         found.do,
         found.aerating,
         found.probe_lag_s,
-        _temperature(source, given, found.do.name),
+        _temperature(source.between(start_s, end_s), given, found.do.name),
         given.vss_g_l or _vss_g_l(source, found.do.name, end_s),
         _within(source, given.doses, start_s, end_s) or recorded,
         any(session.mode == "simulated" for session in sessions),

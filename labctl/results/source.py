@@ -5,13 +5,14 @@ with open_source(path, options) as source:
 print_notes(source.notes)
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Generic
+from typing import Any, Generic, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,8 @@ from numpy.typing import NDArray
 from labctl.base.errors import InputError
 from labctl.base.signals import Event, Signal
 from labctl.base.units import conversion
-from labctl.recording.reader import Recording, is_sqlite
+from labctl.recording.chunks import join
+from labctl.recording.reader import FIRST_MS, LAST_MS, Recording, is_sqlite
 from labctl.tables.choose import C, Wanted, candidates, choose, named, says_nothing
 from labctl.tables.column import Column
 from labctl.tables.dates import Floats
@@ -58,6 +60,18 @@ class _Source(ABC, Generic[C]):
         self.notes = notes
         """What has been assumed so far. Commands print these."""
         self._channels = channels
+        self._period_ms = (FIRST_MS, LAST_MS)
+
+    def between(self, start_s: float, end_s: float) -> Self:
+        """This source, reading only the events and samples of a period, so that its length costs nothing.
+
+        Traces still need cutting: each begins with the sample before the period, which `Trace.at` needs,
+        and a table stays whole since it is in memory already. The notes are shared.
+        """
+        start_ms, end_ms = (round(min(max(1000 * s, FIRST_MS), LAST_MS)) for s in (start_s, end_s))
+        part = copy.copy(self)
+        part._period_ms = (start_ms, end_ms)
+        return part
 
     def trace(self, wanted: Wanted, choice: str | None = None) -> Trace:
         """Numbers in the wanted unit."""
@@ -79,7 +93,7 @@ class _Source(ABC, Generic[C]):
 
     def events(self, *kinds: str) -> list[Event]:
         """The events of these kinds, or of all. A table has none."""
-        return list(self.recording.events(kinds=kinds)) if self.recording else []
+        return list(self.recording.events(*self._period_ms, kinds)) if self.recording else []
 
     def _pick(self, wanted: Wanted, choice: str | None) -> C:
         if choice is not None:
@@ -141,10 +155,6 @@ class _Recorded:
     def empty(self) -> bool:
         return not len(self.recording.last_sample(self.name))
 
-    def trace(self, unit: str = "", gain: float = 1, offset: float = 0) -> Trace:
-        series = self.recording.series(self.name)
-        return Trace(self.name, unit, series.time_s, series.values * gain + offset, self.signal.choices)
-
 
 class _RecordingSource(_Source[_Recorded]):
     def __init__(self, recording: Recording) -> None:
@@ -153,6 +163,12 @@ class _RecordingSource(_Source[_Recorded]):
         super().__init__(recording.path, channels, [])
         self.recording = recording
 
+    def _trace(self, channel: _Recorded, unit: str = "", gain: float = 1, offset: float = 0) -> Trace:
+        start_ms, end_ms = self._period_ms
+        before = channel.recording.last_sample(channel.name, start_ms - 1)
+        series = join([before, *channel.recording.parts(channel.name, start_ms, end_ms)])
+        return Trace(channel.name, unit, series.time_s, series.values * gain + offset, channel.signal.choices)
+
     def _numbers(self, channel: _Recorded, wanted: Wanted) -> Trace:
         if channel.signal.type == "state" or (wanted.unit and channel.signal.type == "switch"):
             raise InputError(f"{channel.name} ({wanted.option}) is a {channel.signal.type}, not a number")
@@ -160,12 +176,12 @@ class _RecordingSource(_Source[_Recorded]):
         if unit and not channel.unit:  # imported from a log that named none
             self.notes.append(f"{channel.name} has no unit, and is taken to be in {unit}.")
         try:
-            return channel.trace(unit, *conversion(channel.unit or unit, unit))
+            return self._trace(channel, unit, *conversion(channel.unit or unit, unit))
         except InputError as error:
             raise InputError(f"{channel.name} ({wanted.option}): {error}") from error
 
     def _switch(self, channel: _Recorded, option: str) -> Trace:
-        trace = channel.trace()
+        trace = self._trace(channel)
         if channel.signal.type == "state" or len(np.unique(trace.values[np.abs(trace.values) > 0])) > 1:
             raise InputError(f"{channel.name} ({option}) is not a switch")
         return Trace(trace.name, "", trace.time_s, np.sign(np.abs(trace.values)))
@@ -173,7 +189,7 @@ class _RecordingSource(_Source[_Recorded]):
     def _state(self, channel: _Recorded) -> Trace:
         if channel.signal.type != "state":
             raise InputError(f"{channel.name} is a {channel.signal.type}, not a state")
-        return channel.trace()
+        return self._trace(channel)
 
 
 @contextmanager
