@@ -50,6 +50,28 @@ _FIGURES = {
     "srf": _Figure("Specific resistance to filtration", "m/kg"),
     "time_to_filter": _Figure("Time to filter", "s"),
 }
+_HEADINGS = {
+    "run": "Run",
+    "temperature_c": "Temperature [°C]",
+    "dose_s": "Dosed at [s]",
+    "from_s": "From [s]",
+    "to_s": "To [s]",
+    "n": "Points",
+    "cod": "COD dosed [mg/L]",
+    "dilution": "Dilution",
+    "blank_mg_l": "Inhibitor alone [mg/L]",
+    "measure": "Measure",
+    "concentration": "Inhibitor [mg/L]",
+    "control": "Control [mg/L, or mg/L/h for OUR]",
+    "test": "Test [the same]",
+    "blank": "Chemical blank [the same]",
+    "inhibition": "Inhibition [%]",
+    "from_ml": "From [mL]",
+    "to_ml": "To [mL]",
+    "slope_s_ml2": "Slope of t/V [s/mL²]",
+    **{key: f"{figure.label} [{figure.unit}]" for key, figure in _FIGURES.items()},
+    **{f"{key}_20": f"{figure.label} at 20 °C [{figure.unit}]" for key, figure in _FIGURES.items()},
+}
 
 
 class Findings:
@@ -146,6 +168,7 @@ class Findings:
             method,
             lambda: [plot for plots in self._plots for plot in plots()],
             {"replicates": self._rows, **tables},
+            _HEADINGS,
         )
 
     def _pooled(self, key: str, with_spread: bool) -> dict[str, Estimate]:

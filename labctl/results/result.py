@@ -26,6 +26,8 @@ class Result:
     """Draws the figures, which costs nothing until it is called."""
     tables: Mapping[str, Sequence[Mapping[str, Any]]] = field(default_factory=dict)
     """What lies behind the estimates, such as each dose: rows of plain values under a JSON key."""
+    headings: Mapping[str, str] = field(default_factory=dict)
+    """What a page calls the keys of those rows, with their units. Text keeps the keys, which are narrower."""
 
     def as_json(self) -> dict[str, Any]:
         results = {
@@ -41,7 +43,7 @@ class Result:
 
     def as_text(self) -> str:
         """The estimates come after the tables, so that they are still on the screen at the end."""
-        blocks = [_aligned(table) for table in (*self._details(), *self._summary())]
+        blocks = [_aligned(table) for table in (*self._details({}), *self._summary())]
         if self.warnings:
             blocks.append("\n".join(f"Warning: {warning}" for warning in self.warnings))
         return "\n\n".join(blocks)
@@ -50,7 +52,7 @@ class Result:
         """For `labctl.base.page.page`, without a heading."""
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         method = [f"Method: {self.method}"] if self.method else []
-        return [*self._summary(), *warnings, *self.plots(), *self._details(), *method]
+        return [*self._summary(), *warnings, *self.plots(), *self._details(self.headings), *method]
 
     def _summary(self) -> list[Rows]:
         rows = [
@@ -58,11 +60,12 @@ class Result:
         ]
         return [Rows(_HEADER, rows)] if rows else []
 
-    def _details(self) -> list[Rows]:
+    def _details(self, headings: Mapping[str, str]) -> list[Rows]:
         details = []
         for rows in filter(None, self.tables.values()):
-            header = list(dict.fromkeys(key for row in rows for key in row))
-            details.append(Rows(header, [[_cell(row.get(key)) for key in header] for row in rows]))
+            keys = list(dict.fromkeys(key for row in rows for key in row))
+            header = [headings.get(key, key) for key in keys]
+            details.append(Rows(header, [[_cell(row.get(key)) for key in keys] for row in rows]))
         return details
 
 
