@@ -1,8 +1,8 @@
 """The tables of docs/membranes.md, all on the simulated plants.
 
 Run as `python benchmarks/membranes.py [flux-step|backwash|alarm|forecast]...`. With no argument it runs all
-four, in about 10 minutes on one core. It fails if a critical flux is off by more than one step, or if the
-fouling alarm is false or late.
+four, in about 12 minutes on one core. It fails if the onset of fouling is off by more than one step, if an
+interval covers the truth less than 85 % of the time, or if the fouling alarm is false or late.
 """
 
 import statistics
@@ -20,6 +20,10 @@ from support.membranes import DAY_S, Mbr
 
 SEEDS = 20
 STEP_LMH = 3
+LEAST_COVERED = 0.85
+FORECAST_SCAN_S = 5
+FORECAST_RUNS = {11: 3, 12: 4, 13: 6}
+"""The fouling factor of each seed."""
 RIGS = {"mbr-sidestream": (36, 48), "mbr-submerged": (20, 30)}
 """The range from which each seed draws its plant's critical flux, so that it falls anywhere between steps."""
 SUBCRITICAL_LMH = {"mbr-sidestream": (10, 41, 31.8), "mbr-submerged": (10, 23.5, 22)}
@@ -33,10 +37,10 @@ def with_plant(rig: str, option: str, folder: Path) -> Path:
 
 
 def flux_step(folder: Path) -> bool:
-    print("| Rig | Within one step | Error, LMH | Interval covers the truth | Its mean width, LMH |")
+    print("| Rig | Figure | Within one step | Error, LMH | Interval covers the truth | Its mean width, LMH |")
     passed = True
     for rig, bounds in RIGS.items():
-        errors, covered, widths = [], 0, []
+        tests = []
         for seed in range(SEEDS):
             truth = round(np.random.default_rng(seed).uniform(*bounds), 2)
             path, recording = (
@@ -46,14 +50,21 @@ def flux_step(folder: Path) -> bool:
             offline = ("--sim", "--speed", "max", "--broker", "off", "--web", "off", "--seed", seed)
             labctl("run", path, *offline, "--recipe", "mbr=flux-step", "--recording", recording)
             with Recording(recording) as recorded:
-                found = next(recorded.events(kinds=["result"])).data["results"]["critical_flux"]
-            errors.append(found["value"] - truth)
-            covered += found["low"] <= truth <= found["high"]
-            widths.append(found["high"] - found["low"])
-        within = sum(abs(error) <= STEP_LMH for error in errors)
-        passed &= within == SEEDS
-        span = f"{min(errors):+.1f} to {max(errors):+.1f}"
-        print(f"| {rig} | {within} of {SEEDS} | {span} | {covered} of {SEEDS} | {np.mean(widths):.1f} |")
+                tests.append((truth, next(recorded.events(kinds=["result"])).data["results"]))
+        for key in ("critical_flux", "fouling_onset"):
+            # A test that gives no figure counts as a miss.
+            found = [
+                [results[key][part] - truth for part in ("value", "low", "high")]
+                for truth, results in tests
+                if key in results
+            ]
+            errors, lows, highs = np.array(found).T
+            within, covered = np.sum(np.abs(errors) <= STEP_LMH), np.sum((lows <= 0) & (highs >= 0))
+            passed &= covered >= LEAST_COVERED * SEEDS and (within == SEEDS or key == "critical_flux")
+            figures = (
+                f"{within} of {SEEDS} | {errors.min():+.1f} to {errors.max():+.1f} | {covered} of {SEEDS}"
+            )
+            print(f"| {rig} | {key} | {figures} | {np.mean(highs - lows):.1f} |")
     return passed
 
 
@@ -107,23 +118,41 @@ def highest_recent_rate(mbr: Mbr, hours: int) -> float:
 
 
 def forecast(folder: Path) -> bool:
-    """Plants that foul four times as fast as usual reach their limit in about a week."""
-    print("| Rig | Limit reached, d | Forecasts | Median error | Largest error | Interval covers the truth |")
+    """Plants that foul several times as fast as usual reach their limit in about a week."""
+    print(
+        "| Rig | Limit reached, d | Forecasts | Median error | Largest error | Covered | Worst run | Width |"
+    )
+    passed = True
     for rig in RIGS:
-        mbr, forecasts = Mbr(with_plant(rig, "fouling_factor = 4", folder)), []
-        while not mbr.raised_s("clean_due"):
-            mbr.run(3600)
-            if mbr["days_to_clean"]:
-                forecasts.append(
-                    [mbr.time_s / DAY_S, *(mbr[f"days_to_clean{x}"] for x in ("", "_low", "_high"))]
-                )
-        due_d = next(cycle["end_s"] for cycle in mbr.cycles() if cycle["tmp_end"] >= cycle["limit"]) / DAY_S
-        made_d, days, low, high = np.array([each for each in forecasts if each[0] < due_d - 1]).T
-        left = due_d - made_d
-        errors, covered = np.abs(days / left - 1), np.mean((low <= left) & (left <= high))
-        figures = f"{np.median(errors):.0%} | {errors.max():.0%} | {covered:.0%}"
-        print(f"| {rig} | {due_d:.1f} | {len(left)} | {figures} |")
-    return True
+        runs = [
+            forecasts(Mbr(with_plant(rig, f"fouling_factor = {factor}", folder), seed, FORECAST_SCAN_S))
+            for seed, factor in FORECAST_RUNS.items()
+        ]
+        dues_d = [due_d for due_d, _ in runs]
+        covered = [(shares[:, 1] <= 1) & (shares[:, 2] >= 1) for _, shares in runs]
+        days, low, high = np.concatenate([shares for _, shares in runs]).T
+        errors, share = np.abs(days - 1), np.concatenate(covered).mean()
+        passed &= share >= LEAST_COVERED
+        print(
+            f"| {rig} | {min(dues_d):.1f} to {max(dues_d):.1f} | {len(days)} | {np.median(errors):.0%} "
+            f"| {errors.max():.0%} | {share:.0%} | {min(map(np.mean, covered)):.0%} "
+            f"| {np.median(high - low):.0%} |"
+        )
+    return passed
+
+
+def forecasts(mbr: Mbr) -> tuple[float, np.ndarray]:
+    """The day on which the limit is reached, and each hour's days left and bounds, as shares of the truth."""
+    made = []
+    while not mbr.raised_s("clean_due"):
+        mbr.run(3600)
+        if days := mbr["days_to_clean"]:
+            made.append(
+                [mbr.time_s / DAY_S, days, mbr["days_to_clean_low"], mbr["days_to_clean_high"] or np.inf]
+            )
+    due_d = next(cycle["end_s"] for cycle in mbr.cycles() if cycle["tmp_end"] >= cycle["limit"]) / DAY_S
+    early = np.array([each for each in made if each[0] < due_d - 1])
+    return due_d, early[:, 1:] / (due_d - early[:, :1])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The flux-step test: the rise of TMP at each flux, and the flux at which it passes a threshold."""
+"""The flux-step test: the rise of TMP at each flux, where it passes a threshold, and where it sets in."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ _FEWEST_FITTED = 4
 _SMOOTHED = 9  # readings, for a flow meter
 _LEAST_STEP_LMH, _STEP_SDS = 0.4, 2.5
 _GAP_INTERVALS, _GAP_S = 5.0, 60.0
+_SLUDGE_SD = 0.05  # of a step's rise: the solids at a membrane vary, which no fit within a step shows
+_UNKNOWN_BEND = 0.5  # of the gradient, where there is no third step to measure it
 
 
 @dataclass(frozen=True)
@@ -68,17 +70,73 @@ def ascent(steps: Sequence[Step]) -> list[Step]:
 def critical_flux(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
     """The first flux at which TMP rises faster than `threshold`. None unless the steps lie on both sides.
 
-    Fouling sets in somewhere between two steps. So the interval runs from the last step that surely stayed
-    under the threshold, and if any did so under half of it, to the first that surely passed it.
+    Its interval is meant to hold the flux at which fouling sets in, and ends at the first step that surely
+    passed the threshold. A step just above the onset still looks steady. So the interval begins at the last
+    steady step only if `fouling_onset` lies surely above that, and without an onset, one step lower.
     """
-    index = next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
-    if not index:
+    if not (index := _first_over(steps, threshold)):
         return None
     under = [step for step in steps[:index] if step.high < threshold]
     calm = [step.flux for step in under if step.high < threshold / 2] or [step.flux for step in under]
-    fouling = [step.flux for step in steps[index:] if step.low > threshold]
-    low, high = max(calm, default=None), min(fouling, default=None)
+    if (onset := fouling_onset(steps, threshold)) and onset.low is not None:
+        low: float | None = min([onset.low, *calm[-1:]])
+    else:
+        low = max(calm[:-1], default=None)
+    high = min((step.flux for step in steps[index:] if step.low > threshold), default=None)
     return Estimate(steps[index].flux, low, high, "LMH", "Critical flux")
+
+
+def fouling_onset(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
+    """Where the line through the first two steps over `threshold` meets the level of the steady steps.
+
+    It is drawn for the rise of resistance, dTMP/dt over the flux, since a deposit grows with the flux in
+    excess of the onset. None unless that line surely climbs, and agrees with the steps below it.
+    """
+    index = _first_over(steps, threshold)
+    if not index or index + 1 == len(steps):
+        return None
+    before, first, second = steps[index - 1 : index + 2]
+    if (gradient := _gradient(first, second)) <= 0:
+        return None
+    rough_lmh = first.flux - _growth(first) / gradient
+    steady = [step for step in steps[:index] if step.flux <= rough_lmh] or [steps[0]]
+    baseline = median(np.array([_growth(step) for step in steady]))
+    # Steady steps differ by more than their own fits allow, through temperature and the plant's cycles.
+    slopes = [step.slope for step in steady]
+    scatter = student_95(len(slopes) - 1) * float(np.std(slopes, ddof=1)) if len(slopes) > 2 else 0.0
+    first_margin, second_margin = (
+        math.hypot(max(scatter, step.high - step.slope), 1.96 * _SLUDGE_SD * step.slope) / step.flux
+        for step in (first, second)
+    )
+    back_lmh, apart_lmh = (_growth(first) - baseline) / gradient, second.flux - first.flux
+    onset_lmh = first.flux - back_lmh
+    expected_before = before.flux * (baseline + gradient * (before.flux - onset_lmh))
+    if (
+        gradient * apart_lmh <= math.hypot(first_margin, second_margin)
+        or expected_before > before.high + threshold
+        or onset_lmh < steps[0].flux
+    ):
+        return None
+    lever = back_lmh / apart_lmh
+    noise_lmh = math.hypot((1 + lever) * first_margin, lever * second_margin) / gradient
+    third = steps[index + 2 : index + 3]
+    bend = _gradient(second, third[0]) / gradient - 1 if third else _UNKNOWN_BEND
+    margin_lmh = math.hypot(noise_lmh, bend * back_lmh)
+    low, high = max(onset_lmh - margin_lmh, 0.0), min(onset_lmh + margin_lmh, first.flux)
+    return Estimate(onset_lmh, low, high, "LMH", "Onset of fouling")
+
+
+def _first_over(steps: Sequence[Step], threshold: float) -> int:
+    """0 also if there is none."""
+    return next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
+
+
+def _growth(step: Step) -> float:
+    return step.slope / step.flux
+
+
+def _gradient(lower: Step, higher: Step) -> float:
+    return (_growth(higher) - _growth(lower)) / (higher.flux - lower.flux)
 
 
 def _edges(time_s: Floats, flux_lmh: Floats) -> list[int]:

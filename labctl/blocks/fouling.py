@@ -71,7 +71,7 @@ class Fouling(Block[FoulingState]):
             state.rises = [*state.rises, rise][-LATEST_RISES:]
         rate = irreversible_rate(state.rises, cycle)
         limit_kpa = io.values[self.limit] if self.limit else None
-        days = None if limit_kpa is None else days_left(rate, cycle.tmp_end, limit_kpa)
+        days = None if limit_kpa is None else days_left(rate, cycle.tmp_end, limit_kpa, state.trend.scatter)
         figures = {
             self.tmp_start: cycle.tmp_start,
             self.tmp_end: cycle.tmp_end,

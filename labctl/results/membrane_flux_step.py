@@ -13,6 +13,7 @@ from labctl.analysis.membrane_steps import (
     ascent,
     critical_flux,
     find_steps,
+    fouling_onset,
 )
 from labctl.base.errors import InputError
 from labctl.base.water import viscosity_pa_s
@@ -24,6 +25,15 @@ from labctl.results.source import Source
 _ANALYSIS = "flux-step"
 _CUT_SHORT = 0.7  # of the usual length of a step
 _BRIEF_STEP_S = 570.0
+_HEADINGS = {
+    "flux": "Flux [LMH]",
+    "start_s": "From [s]",
+    "end_s": "To [s]",
+    "tmp_end": "TMP at the end [kPa]",
+    "tmp_slope": "Rise of TMP [kPa/min]",
+    "tmp_slope_low": "At least [kPa/min]",
+    "tmp_slope_high": "At most [kPa/min]",
+}
 
 
 def flux_step(
@@ -46,25 +56,29 @@ def flux_step(
     found = ascent(find_steps(log.time_s, tmp_kpa, np.where(log.filtering == 0, 0.0, log.flux_lmh)))
     usual_s = median(np.array([step.end_s - step.start_s for step in found])) if found else 0.0
     steps = [step for step in found if step.end_s - step.start_s >= _CUT_SHORT * usual_s]
-    critical = critical_flux(steps, threshold_kpa_min)
+    critical, onset = critical_flux(steps, threshold_kpa_min), fouling_onset(steps, threshold_kpa_min)
     warnings = [
         f"The step at {s.flux:.3g} LMH was cut short, and is left out." for s in found if s not in steps
     ]
     warnings += _doubts(steps, critical, threshold_kpa_min)
+    if critical and not onset:
+        warnings.append("No onset of fouling: it needs two steps over the threshold, rising ever faster.")
     if len(steps) > 1 and usual_s < _BRIEF_STEP_S:
         warnings.append("Steps of under 10 min may still be settling, which makes the critical flux too low.")
     method = (
         f"The rise of TMP is fitted to the second half of each step{correction}. The critical flux is the "
-        f"first whose rise exceeds {threshold_kpa_min:g} kPa/min. Its interval runs from the last step that "
-        "was clearly steady to the first that surely exceeded that."
+        f"first whose rise exceeds {threshold_kpa_min:g} kPa/min. The onset of fouling is where the rise "
+        "over the flux, on a line through that step and the next, comes down to that of the steady steps. "
+        "The interval of the critical flux reaches down to the last steady step, or to the lowest onset."
     )
     return Result(
         _ANALYSIS,
-        {"critical_flux": critical} if critical else {},
+        {key: each for key, each in (("critical_flux", critical), ("fouling_onset", onset)) if each},
         [*warnings, *provenance(source)],
         method,
-        lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical),
+        lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical, onset),
         {"steps": [_row(step) for step in steps]},
+        _HEADINGS,
     )
 
 

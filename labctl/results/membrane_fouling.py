@@ -33,8 +33,21 @@ _METHOD = (
     "Each filtration run gives its TMP at the start and at the end, and a least squares slope, without its "
     "first 10 s. Reversible fouling and recovery are medians over the runs at the last flux. Irreversible "
     "fouling is the mean drift of the starting TMP from hour to hour, without cleans, stops and changes of "
-    "flux, and at the last flux and temperature. The days left extend the drift of the last 3 days."
+    "flux, and at the last flux and temperature. The days left extend the drift of the last 3 days, and "
+    "their interval also allows for a changing drift and for the scatter of TMP from run to run."
 )
+_HEADINGS = {
+    "start_s": "From [s]",
+    "end_s": "To [s]",
+    "n": "Readings",
+    "tmp_start": "TMP at the start [kPa]",
+    "tmp_end": "TMP at the end [kPa]",
+    "tmp_mean": "Mean TMP [kPa]",
+    "tmp_slope": "Rise of TMP [kPa/min]",
+    "recovery": "Recovery [%]",
+    "flux": "Flux [LMH]",
+    "temperature": "Temperature [°C]",
+}
 _BLOCK = 100_000
 _FEW_READINGS = 10
 _MANY_UNSTEADY = 0.2
@@ -51,7 +64,7 @@ def fouling(
     """A recording's own cycles are used where it has them, unless `columns` names something."""
     check_apparatus(source, apparatus)
     columns = columns or MembraneColumns()
-    events = [event for event in source.events("cycle") if apparatus in (None, event.apparatus)]
+    events = [e for e in source.between(start_s, end_s).events("cycle") if apparatus in (None, e.apparatus)]
     names = sorted({event.apparatus for event in events})
     if limit_kpa is None and len(names) == 1:
         limit_kpa = events[-1].data["limit"]
@@ -101,7 +114,7 @@ def fouling_of_cycles(cycles: Sequence[Cycle], limit_kpa: float | None = None) -
     trend = Trend()
     rises = [rise for cycle in cycles if (rise := trend.add(cycle))]
     rate, latest = irreversible_rate(rises, last), irreversible_rate(rises[-LATEST_RISES:], last)
-    days, outlook = _outlook(latest, last, limit_kpa)
+    days, outlook = _outlook(latest, last, limit_kpa, trend.scatter)
     estimates = {
         "tmp_end": Estimate(last.tmp_end, unit="kPa", label="TMP at the end of the last run"),
         "reversible_rate": _median([c.tmp_slope for c in alike], "kPa/min", f"Reversible fouling{at}"),
@@ -120,6 +133,7 @@ def fouling_of_cycles(cycles: Sequence[Cycle], limit_kpa: float | None = None) -
         _METHOD,
         lambda: fouling_plots(cycles, limit_kpa),
         {"cycles": [vars(cycle) for cycle in cycles]},
+        _HEADINGS,
     )
 
 
@@ -146,10 +160,12 @@ def _rate(rate: Rate | None, label: str) -> Estimate | None:
     return Estimate(rate.value, rate.low, rate.high, "kPa/d", label) if rate else None
 
 
-def _outlook(rate: Rate | None, last: Cycle, limit_kpa: float | None) -> tuple[Estimate | None, list[str]]:
+def _outlook(
+    rate: Rate | None, last: Cycle, limit_kpa: float | None, scatter: float
+) -> tuple[Estimate | None, list[str]]:
     if limit_kpa is None:
         return None, ["No days left are given without a cleaning limit, such as --limit 15kPa."]
-    days = days_left(rate, last.tmp_end, limit_kpa)
+    days = days_left(rate, last.tmp_end, limit_kpa, scatter)
     if days.value is not None:
         estimate = Estimate(days.value, days.low, days.high, "d", f"Time left until {limit_kpa:.3g} kPa")
         return estimate, [] if days.value else ["TMP has reached the limit: a chemical clean is due."]

@@ -60,7 +60,12 @@ def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot
 
 
 def flux_step_plots(
-    time_s: Floats, tmp_kpa: Floats, steps: Sequence[Step], threshold: float, critical: Estimate | None
+    time_s: Floats,
+    tmp_kpa: Floats,
+    steps: Sequence[Step],
+    threshold: float,
+    critical: Estimate | None,
+    onset: Estimate | None,
 ) -> list[Plot]:
     if not steps:
         return []
@@ -91,6 +96,11 @@ def flux_step_plots(
         ring = {"size": 15, "symbol": "circle-open", "color": _RED, "line": {"width": 2}}
         place = {"x": [critical.value], "y": [steps[fluxes.index(critical.value)].slope]}
         curve.append({**place, "name": "critical flux", "mode": "markers", "marker": ring})
+    if onset:
+        mark = {"size": 11, "symbol": "triangle-up", "color": _ORANGE}
+        curve.append(
+            {"x": [onset.value], "y": [0], "name": "onset of fouling", "mode": "markers", "marker": mark}
+        )
     return [
         figure("TMP in the flux steps", course, "Time since the first step [min]", "TMP [kPa]"),
         figure("Rise of TMP against flux", curve, "Flux [LMH]", "Rise [kPa/min]"),

@@ -1,8 +1,9 @@
 """What a pilot's recordings tell about the plant to be built."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from labctl.base.errors import InputError
 from labctl.base.units import convert, show_duration
 from labctl.recording.reader import FIRST_MS, LAST_MS, Recording
 from labctl.sizing.measured import UNITS, Measurement
+from labctl.sizing.sheet import figure
 
 _SIGNALS = ("net_flux", "permeability", "mlss")
 _LEAST_RUN_S = 7 * 86400
@@ -64,9 +66,23 @@ def _results(recording: Recording) -> Iterator[Measurement]:
         test = f"{event.data.get('analysis', 'a')} test of {event.apparatus}"
         source = f"{test} at {show_duration(event.time_s)} in {recording.path}"
         doubts = (*_doubts(recording), *(f"{source}: {text}" for text in event.data.get("warnings", ())))
-        for key, result in event.data.get("results", {}).items():
+        results = event.data.get("results", {})
+        for key, result in results.items():
             if key not in UNITS or (value := result.get("value")) is None or not math.isfinite(value):
                 continue
+            remark = ""
+            if key == "critical_flux":
+                value, remark = _safe_flux(result, results.get("fouling_onset"))
             if UNITS[key]:  # a yield's unit only names its convention
                 value = convert(value, result.get("unit", UNITS[key]), UNITS[key])
-            yield Measurement(key, value, source, doubts)
+            yield Measurement(key, value, source + remark, doubts)
+
+
+def _safe_flux(critical: Mapping[str, Any], onset: Mapping[str, Any] | None) -> tuple[float, str]:
+    """The critical flux is a step at which the membrane fouled already, so a design needs what lies below."""
+    above = f"which is safer than its critical flux of {figure(critical['value'], critical.get('unit', ''))}"
+    if onset:
+        return onset["value"], f": the onset of fouling, {above}"
+    if critical.get("low") is not None:
+        return critical["low"], f": the lower end of the interval, {above}"
+    return critical["value"], ": the first step that fouled, with no lower bound, so it may be too high"

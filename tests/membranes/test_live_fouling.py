@@ -91,6 +91,24 @@ def test_the_rate_outlives(later, rate):
     assert live["fouling_rate"] == pytest.approx(rate, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("start_kpa", "swing_k"),
+    [
+        pytest.param(lambda d: 5 + 2 * d, 2, id="a daily swing of temperature"),
+        pytest.param(lambda d: 5 + 1.5 * d + 0.1 * d * d, 0, id="fouling that speeds up"),
+        pytest.param(lambda d: 5 + 2.4 * d - 0.08 * d * d, 0, id="fouling that slows down"),
+    ],
+)
+def test_the_interval_holds_the_day_on_which_the_limit_is_reached(start_kpa, swing_k):
+    live, forecasts = full_block(), []
+    for day in (quarter / 4 for quarter in range(1, 23)):
+        live.feed(made_up(day - 0.25, day, start_kpa, temperature=lambda d: 20 + swing_k * math.sin(6.3 * d)))
+        forecasts.append((day, live["days_to_clean_low"], live["days_to_clean_high"]))
+    due_d = next(cycle["end_s"] for cycle in live.cycles if cycle["tmp_end"] >= 15) / DAY_S
+    for day, low, high in forecasts[5:16]:
+        assert low < due_d - day < high < low + 2
+
+
 def test_a_level_tmp_gives_no_days_and_one_past_the_limit_gives_zero():
     level = full_block().feed(made_up(0, 1, lambda _: 5))
     assert level["days_to_clean"] is level["days_to_clean_high"] is None

@@ -8,6 +8,7 @@ from labctl.results.membrane_flux_step import flux_step
 from labctl.results.membrane_fouling import fouling
 from labctl.results.membrane_log import MembraneColumns
 from labctl.results.source import open_source
+from labctl.tables.choose import FLUX, TMP
 from labctl.tables.options import TableOptions
 from support import labctl, reference
 from support.membranes import made_up
@@ -124,17 +125,25 @@ def test_the_flux_step_recipe_finds_the_critical_flux_of_the_plant(recording):
     result = json.loads(labctl("analyze", "flux-step", recording, "--apparatus", "mbr", "--json").stdout)
     critical = result["results"]["critical_flux"]
     assert [critical[key] for key in ("low", "value", "high")] == pytest.approx([40, 43, 43], abs=0.05)
+    onset = result["results"]["fouling_onset"]
+    assert 41 < onset["low"] < 42 < onset["high"] < 43
     assert len(result["steps"]) == 5
     assert ["simulated" in warning for warning in result["warnings"]] == [True]
 
 
-def steps_table(path, fluxes, critical=27, meter_noise=0.0, relax_s=0, swing_k=0.0):
+def deposit_from(onset):
+    return lambda flux: 0.0007 * flux * max(flux - onset, 0)
+
+
+def steps_table(
+    path, fluxes, rise=lambda flux: 0.02 * max(flux - 27, 0), meter_noise=0.0, relax_s=0, swing_k=0.0
+):
     rng, rows = np.random.default_rng(0), []
     for index, flux in enumerate(fluxes):
         for into_s in range(0, 900 + relax_s, 2):
             time_s, on = index * (900 + relax_s) + into_s, into_s < 900
             celsius = 20 + swing_k * np.sin(time_s / 290)
-            tmp = flux / 5 + 0.5 * (1 - np.exp(-into_s / 80)) + 0.02 * max(flux - critical, 0) * into_s / 60
+            tmp = flux / 5 + 0.5 * (1 - np.exp(-into_s / 80)) + rise(flux) * into_s / 60
             tmp = on * tmp * (1 - 0.024 * (celsius - 20)) + rng.normal(0, 0.02)
             rows.append(
                 (time_s, f"{tmp:.3f}", f"{on * (flux + rng.normal(0, meter_noise)):.2f}", f"{celsius:.2f}")
@@ -154,7 +163,9 @@ def steps_table(path, fluxes, critical=27, meter_noise=0.0, relax_s=0, swing_k=0
 def test_flux_steps_of_another_logger(tmp_path, fluxes, keys):
     result = analysed(flux_step, steps_table(tmp_path / "steps.csv", fluxes, **keys))
     critical = result.estimates["critical_flux"]
-    assert (critical.low, critical.value, critical.high) == pytest.approx((25, 30, 30), abs=0.3)
+    onset = result.estimates["fouling_onset"]
+    assert (critical.value, critical.high) == pytest.approx((30, 30), abs=0.3)
+    assert 23 < critical.low <= onset.low < 27 < onset.high < 30
     assert len(result.tables["steps"]) == 5
     assert len(result.plots()) == 2
 
@@ -167,3 +178,43 @@ def test_steps_on_one_side_give_no_critical_flux(tmp_path, fluxes, why):
     result = analysed(flux_step, steps_table(tmp_path / "steps.csv", fluxes))
     assert not result.estimates
     assert why in result.warnings[0]
+
+
+@pytest.mark.parametrize("truth", [23.9, 24.1, 25.5, 26.9])
+def test_the_onset_is_found_wherever_it_lies_between_the_steps(tmp_path, truth):
+    """At 23.9 and 26.9 the next step fouls too slowly to pass the threshold, or even to look unsteady."""
+    path = steps_table(tmp_path / "steps.csv", range(15, 37, 3), deposit_from(truth))
+    critical, onset = analysed(flux_step, path).estimates.values()
+    assert critical.value == (30 if truth == 26.9 else 27)
+    assert onset.value == pytest.approx(truth, abs=0.2)
+    assert critical.low <= onset.low < truth < onset.high <= critical.high
+
+
+@pytest.mark.parametrize(
+    ("fluxes", "rises"),
+    [
+        pytest.param([15, 20, 25, 30], {30: 0.05}, id="one step over the threshold"),
+        pytest.param([15, 20, 25, 30, 35], {30: 0.05, 35: 0.03}, id="a falling rise"),
+        pytest.param([15, 20, 25, 30, 35], {30: 0.1, 35: 0.16}, id="a leap that the line does not explain"),
+    ],
+)
+def test_without_an_onset_the_interval_reaches_a_step_lower(tmp_path, fluxes, rises):
+    result = analysed(flux_step, steps_table(tmp_path / "steps.csv", fluxes, lambda flux: rises.get(flux, 0)))
+    assert [(each.low, each.value) for each in result.estimates.values()] == [(20, 30)]
+    assert "No onset" in result.warnings[0]
+
+
+def test_a_source_reads_a_period_and_the_sample_before_it(recording):
+    with open_source(recording, TableOptions()) as source:
+        part = source.between(2000.5, 2100)
+        whole, tmp = source.trace(TMP, "mbr.tmp"), part.trace(TMP, "mbr.tmp")
+        assert tmp.time_s.tolist() == list(range(2000, 2101))
+        assert tmp.values.tolist() == whole.at(tmp.time_s).tolist()
+        assert set(part.trace(FLUX, "mbr.flux_setpoint").at(tmp.time_s)) == {40}
+        assert source.events("recipe")
+        assert not part.events("recipe")
+
+
+def test_a_period_without_readings_is_told_where_they_lie(recording):
+    with pytest.raises(InputError, match=r"Its rows run from \d s to 45\d\d s"):
+        analysed(flux_step, recording, start_s=9000)

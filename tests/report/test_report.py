@@ -107,6 +107,9 @@ def test_a_simulated_pilot_with_its_recipes(tmp_path, browser):
     assert any("critical_flux = 43 LMH" in row[-1] for row in table if row)
     page = opened(browser, recording.with_suffix(".html"))
     assert page.title().endswith("(SIMULATED)")
+    headings = set(page.locator("th").all_text_contents())
+    assert {"Rise of TMP [kPa/min]", "kLa at 20 °C [1/h]"} <= headings
+    assert not [heading for heading in headings if re.fullmatch("[a-z0-9_]+", heading)]
     wanted = {"mbr: flux-step", "resp1: kla", "mbr: TMP and fouling", "mbr: indicators and removal"}
     assert wanted | {"resp2: respirogram and readings"} <= set(page.locator("h2").all_inner_texts())
 

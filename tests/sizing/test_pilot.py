@@ -96,6 +96,19 @@ def test_the_critical_flux_caps_the_net_flux(membranes, tmp_path):
     assert values("mbr", {}, read_pilot([membranes, steps]))["net_flux"] == approx(22.4)
 
 
+@pytest.mark.parametrize(
+    ("more", "flux", "why"),
+    [({"fouling_onset": {"value": 26}}, 26, "the onset of fouling"), ({}, 25, "the lower end")],
+)
+def test_the_design_takes_a_flux_below_the_step_that_fouled(tmp_path, more, flux, why):
+    results = {"critical_flux": {"value": 28, "low": 25, "high": 28, "unit": "LMH"}, **more}
+    steps = record(tmp_path / "steps.db", events=[Event(60, "mbr", "result", "", {"results": results})])
+    offer = sized("mbr", {}, read_pilot([steps])).pilot["membrane.critical_flux"]
+    assert (offer.value, offer.taken) == (flux, True)
+    assert why in offer.source
+    assert "critical flux of 28 LMH" in offer.source
+
+
 def test_repeated_tests_give_their_median_and_a_repeated_file_counts_once(tmp_path, kinetics):
     more = record(tmp_path / "more.db", events=[result("decay", "b_h_20", b, "1/d") for b in (0.1, 0.11)])
     design = sized("cas", {}, read_pilot([kinetics, more, kinetics]))

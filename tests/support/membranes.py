@@ -18,8 +18,8 @@ DAY_S = 86_400
 
 
 class Mbr:
-    def __init__(self, rig, seed=1):
-        rig = load_rig(rig)
+    def __init__(self, rig, seed=1, scan_s=1):
+        rig, self._scan_s = load_rig(rig), scan_s
         self.scan, self._conditioner = Scan(rig.program), Conditioner(rig.inputs)
         self._hardware = simulated_hardware(rig, seed)
         self.plant, self.events, self.time_s = self._hardware.plants["mbr"], [], 0
@@ -32,7 +32,7 @@ class Mbr:
             self.scan.apply(Command("set", f"mbr.{name}", value))
 
     def run(self, seconds):
-        for now_s in range(self.time_s, self.time_s + round(seconds)):
+        for now_s in range(self.time_s, self.time_s + round(seconds), self._scan_s):
             frame = self.scan.step(
                 now_s * 1000, self._conditioner.condition(now_s, self._hardware.read(now_s))
             )
