@@ -72,9 +72,7 @@ def _pilots(folder, count, scan):
     for n in range(count):
         text = re.sub(r'"(like|device)": "(?!Dev1)(\w+)"', rf'"\1": "\2_{n}"', json.dumps(one))
         text = (
-            text.replace("Dev1", f"Dev{n}")
-            .replace("usb-", f"usb-{n}-")
-            .replace("192.168.0.", f"192.168.{n}.")
+            text.replace("Dev1", f"Dev{n}").replace("usb-", f"usb-{n}-").replace(".invalid", f"{n}.invalid")
         )
         for key in ("devices", "apparatus"):
             rig[key] |= {f"{name}_{n}": table for name, table in json.loads(text)[key].items()}

@@ -63,12 +63,13 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     if source == target:
         return 1.0, 0.0
     from_unit, to_unit = _pint_unit(source), _pint_unit(target)
+    refusal = InputError(f"{source or 'a plain number'} cannot be converted to {target or 'a number'}")
     try:
-        offset, one = (float(_registry().convert(x, from_unit, to_unit)) for x in (0.0, 1.0))
-    except (TypeError, ArithmeticError) as error:
-        raise InputError(
-            f"{source or 'a plain number'} cannot be converted to {target or 'a number'}"
-        ) from error
+        offset, one, two = (float(_registry().convert(x, from_unit, to_unit)) for x in (0.0, 1.0, 2.0))
+    except Exception as error:  # mostly a TypeError; but pint asserts on units such as dB/s
+        raise refusal from error
+    if not math.isclose(two - one, one - offset, rel_tol=1e-6):  # a logarithmic unit
+        raise refusal
     return one - offset, offset
 
 

@@ -103,9 +103,16 @@ class DamagedError(InputError):
     """The file was a recording, and cannot be read as one any more."""
 
 
+class UnreadableError(InputError):
+    """The file may be whole, but a lock or the disk keeps it from being read."""
+
+
+DECODING_ERRORS = (DamagedError, zlib.error, json.JSONDecodeError, UnicodeDecodeError)
+
+
 def is_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, DamagedError | zlib.error) or code in (
+    return isinstance(error, DECODING_ERRORS) or code in (
         sqlite3.SQLITE_CORRUPT,
         sqlite3.SQLITE_NOTADB,
     )

@@ -20,11 +20,13 @@ from labctl.base.signals import Event, Signal
 from labctl.base.units import conversion
 from labctl.recording.chunks import Series, by_signal, join, to_series, unpack
 from labctl.recording.format import (
+    DECODING_ERRORS,
     SCANS,
     CommandRecord,
     DamagedError,
     SavedState,
     Session,
+    UnreadableError,
     check_format,
     is_damage,
     samples_from_json,
@@ -32,6 +34,7 @@ from labctl.recording.format import (
 )
 
 FIRST_MS, LAST_MS = -(2**62), 2**62
+_UNSHARED = f"mode=ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none"
 _SQLITE_MAGIC = b"SQLite format 3\0"
 
 
@@ -70,14 +73,16 @@ def _access(path: Path) -> str:
 class Recording:
     """A recording as it stood when it was opened. Close it soon: it keeps the writer's log from shrinking."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, unshared: bool = False) -> None:
+        """`unshared` takes no lock and needs no room on the disk. It is only sound while nobody writes."""
         self.path = path
         if not path.is_file():
             raise InputError(f"{path}: there is no such recording. Check the path.")
-        uri = f"{path.resolve().as_uri()}?{_access(path)}"
+        uri = f"{path.resolve().as_uri()}?{_UNSHARED if unshared else _access(path)}"
         with self._explained():
             self._db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
             try:
+                self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if unshared else 'NORMAL'}")
                 self._db.execute("PRAGMA query_only = ON")
                 self._db.execute("BEGIN")
                 check_format(self._db, path)
@@ -99,23 +104,27 @@ class Recording:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, zlib.error, DamagedError) as error:
+        except (sqlite3.Error, *DECODING_ERRORS) as error:
             if is_damage(error):
                 raise DamagedError(
                     f"{self.path}: not a labctl recording, or a damaged one ({error}). "
                     "Check the path, or use a backup. `labctl import` makes a recording from a table."
                 ) from None
-            raise InputError(f"{self.path}: cannot be read: {error}.") from None
+            raise UnreadableError(f"{self.path}: cannot be read: {error}.") from None
 
     def query(self, sql: str, *values: object) -> Iterator[Any]:
         with self._explained():
             for row in self._db.execute(sql, values):  # noqa: UP028 (`yield from` would close the cursor)
                 yield row
 
+    def _json(self, text: str) -> Any:
+        with self._explained():
+            return json.loads(text)
+
     @cached_property
     def sessions(self) -> tuple[Session, ...]:
         rigs = {
-            id_: (name, json.loads(files), tuple(self._definitions[each] for each in json.loads(signals)[1:]))
+            id_: (name, self._json(files), tuple(self._definitions[each] for each in self._json(signals)[1:]))
             for id_, name, files, signals in self.query("SELECT id, name, files, signals FROM rigs")
         }
         rows = self.query("SELECT start_ms, previous_end_ms, mode, version, rig FROM sessions ORDER BY 1")
@@ -227,7 +236,7 @@ class Recording:
         order = "time_ms DESC, rowid DESC" if newest_first else "time_ms, rowid"
         sql = f"SELECT * FROM events WHERE time_ms BETWEEN ? AND ? {of_kind} ORDER BY {order}"
         for time_ms, apparatus, kind, message, data in self.query(sql, start_ms, end_ms, *kinds):
-            yield Event(time_ms / 1000, apparatus, kind, message, json.loads(data))
+            yield Event(time_ms / 1000, apparatus, kind, message, self._json(data))
 
     def commands(self, newest_first: bool = False) -> Iterator[CommandRecord]:
         """Every command, refused ones too."""
@@ -241,8 +250,8 @@ class Recording:
     def _commands(self, which: str, *values: object) -> Iterator[CommandRecord]:
         rows = self.query(f"SELECT * FROM commands {which}", *values)
         for number, time_ms, source, text, answer, _, applied_ms in rows:
-            command = Command(**json.loads(text))
-            yield CommandRecord(number, time_ms, source, command, json.loads(answer), applied_ms)
+            command = Command(**self._json(text))
+            yield CommandRecord(number, time_ms, source, command, self._json(answer), applied_ms)
 
     def state_before(self, time_ms: int) -> SavedState | None:
         """The latest state that was saved before the scan at `time_ms`."""

@@ -1,19 +1,22 @@
 """Where a recording left off: the scan as it stood, rebuilt by running its last minutes again."""
 
 import itertools
+import json
 import logging
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from labctl.base.errors import InputError
+from pydantic import ValidationError
+
+from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Frame
 from labctl.base.signals import Role
 from labctl.control import state
 from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.recording.files import set_aside
-from labctl.recording.format import CommandRecord, DamagedError, Mode, Session
+from labctl.recording.format import CommandRecord, DamagedError, Mode, Session, UnreadableError
 from labctl.recording.playback import recorded_scans
 from labctl.recording.reader import Recording, is_sqlite
 from labctl.rig.load import Rig, parse_rig
@@ -60,13 +63,25 @@ def read_history(path: Path, rig: Rig, mode: Mode) -> tuple[History | None, Path
     if not path.exists() or not path.stat().st_size:
         return None, None
     try:
-        with Recording(path) as recording:
+        with _opened(path) as recording:
             return _history(recording, rig, mode), None
-    except DamagedError:
+    except UnreadableError as error:
+        # Not bad input, which would keep systemd from trying again.
+        raise RefusedError(str(error)) from None
+    except (DamagedError, LookupError, TypeError, json.JSONDecodeError, ValidationError):
+        # SQLite has no checksums, so a flipped byte may show only when its row makes no sense.
         # Any other file may be the user's own, named by mistake.
         if path.suffix not in (".db", ".sqlite", ".sqlite3") and not is_sqlite(path):
             raise
         return None, set_aside(path)
+
+
+def _opened(path: Path) -> Recording:
+    try:
+        return Recording(path)
+    except UnreadableError:
+        # A full disk or another program's lock must not keep the rig from running.
+        return Recording(path, unshared=True)
 
 
 def _history(recording: Recording, rig: Rig, mode: Mode) -> History | None:

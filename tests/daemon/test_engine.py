@@ -70,6 +70,13 @@ def locked(path):
 
 
 @contextlib.contextmanager
+def locked_outright(path):
+    with contextlib.closing(sqlite3.connect(path, timeout=30)) as other:
+        other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+        yield
+
+
+@contextlib.contextmanager
 def full_disk(_):
     """No file of this process may grow, which is all that a writer sees of a full disk."""
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -247,3 +254,27 @@ async def test_an_unhandled_error_still_makes_the_hardware_safe(tmp_path):
         await engine.run()
     engine.recorder.close()
     assert stops == ["safe"]
+
+
+async def test_a_reused_id_swallows_neither_another_command_nor_a_stop(tmp_path):
+    async with running(tmp_path / "a.db") as engine:
+        assert (await send(engine, "set", "resp1.do_low", '{"value": 2.5, "id": 1}'))["ok"]
+        assert "was used" in (await send(engine, "set", "resp2.do_low", '{"value": 2.5, "id": 1}'))["error"]
+        assert (await send(engine, "do", "rig.estop", '{"id": 1}'))["ok"]
+        assert engine.scan.emergency_stops == {"resp1", "resp2"}
+
+
+@pytest.mark.parametrize("trouble", [full_disk, locked_outright])
+async def test_a_start_on_a_failing_disk_still_resumes(tmp_path, trouble):
+    async with running(path := tmp_path / "a.db") as engine:
+        await send(engine, "set", "resp1.do_low", "2.5")
+    with trouble(path):
+        assert build(path).scan.io.values["resp1.do_low"] == 2.5
+
+
+async def test_damage_that_sqlite_does_not_notice_is_set_aside_too(tmp_path):
+    async with running(path := tmp_path / "a.db"):
+        pass
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE signals SET definition = replace(definition, '{', '[')")
+    assert build(path).recorder.replaced

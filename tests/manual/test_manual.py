@@ -91,7 +91,7 @@ def test_the_manual_names_every_page_command_action_and_key():
     tables = [plugins.load("block", name) for name in plugins.installed("block")]
     tables += [RigFile, ApparatusTable, MqttSettings, WebSettings, NotifySettings]
     names = {*actions, *plugins.installed("block"), *(key for table in tables for key in table.model_fields)}
-    assert [name for name in sorted(names) if not re.search(rf"`\[?{name}\b", manual)] == []
+    assert [name for name in sorted(names) if not re.search(rf"`\[?{name}\b|\n{name}[. ].*= ", manual)] == []
 
 
 def test_the_wheel_holds_the_packages_and_their_data(tmp_path):

@@ -139,3 +139,9 @@ def test_a_missing_rig_is_no_traceback():
 )
 def test_quantities(text, unit, number):
     assert parse_quantity(text, unit) == pytest.approx(number)
+
+
+@pytest.mark.parametrize(("text", "unit"), [("1 dB/s", "L/h"), ("3 dB", "")])
+def test_a_logarithmic_unit_is_refused(text, unit):
+    with pytest.raises(InputError, match="cannot be converted"):
+        parse_quantity(text, unit)
