@@ -228,4 +228,8 @@ def test_what_the_example_rigs_can_calibrate():
         "feed_pump": "pump",
     }
     assert not {"mbr.level_ok", "mbr.aeration"} & subjects.keys()
-    assert not any(subject.companions for subject in subjects.values())
+    # The DO and pH circuits are compensated by that thermometer; no other probe takes anything out with it.
+    taken = {name: [signal.name for signal in each.companions] for name, each in subjects.items()}
+    assert {name: names for name, names in taken.items() if names} == {
+        "mbr.temperature": ["mbr.do", "mbr.ph"]
+    }
