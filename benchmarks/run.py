@@ -1,6 +1,6 @@
 """The table of docs/performance.md. Run it with `make bench`, on Linux, on a machine that is otherwise idle.
 
-It takes about twenty minutes. Name some of the parts to run only those: `python benchmarks/run.py storage`.
+It takes about 15 minutes. Name some of the parts to run only those: `python benchmarks/run.py storage`.
 """
 
 import compileall

@@ -120,8 +120,11 @@ class Outputs:
         offline = [device for device in self._devices if not io.values[device]]
         if demands == self._asked and offline == state.offline:
             return
+        before = self._asked if offline == state.offline else {}
         self._asked, state.offline = demands, offline
         for name, demand in demands.items():
+            if name in before and before[name] == demand:
+                continue
             output = self.outputs[name]
             value = _within_limits(output, demand)
             if state.written.get(name) != value:
