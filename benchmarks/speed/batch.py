@@ -92,9 +92,10 @@ def _scan_us(file):
 
 
 def scaling(folder):
-    one, ten = (median_of(3, lambda _, n=n: _scan_us(_pilots(folder, n, "1 s"))) for n in (1, 10))
+    # In turns, so that both sizes meet the same machine.
+    one, ten = np.median([[_scan_us(_pilots(folder, n, "1 s")) for n in (1, 10)] for _ in range(5)], axis=0)
     measured = f"{ten / one:.1f} times the cost ({one:.0f} and {ten:.0f} µs a scan)"
-    yield "Ten times the signals and devices", measured, "at most 12", ten <= 12 * one
+    yield "Ten times the signals and devices", measured, "at most 12", bool(ten <= 12 * one)
     with EmulatorProcess(_pilots(folder, 10, "0.1 s"), emulated := folder / "emulated.toml"):
         labctl("run", emulated, "--for", "60s", *OFF, "--recording", folder / "many.db")
     with Recording(folder / "many.db") as recording:
