@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._run import RigArgument
 
 app = typer.Typer()
 
@@ -12,7 +13,7 @@ _FASTEST = 100
 
 @app.command()
 def emulate(
-    rig: Annotated[str, typer.Argument(help="A rig file, or the name of an example.")],
+    rig: RigArgument,
     write: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to write the rig, pointed at the emulators.")
     ],

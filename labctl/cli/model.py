@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labctl.base.errors import InputError, suggest
+from labctl.cli._run import RigArgument
 
 if TYPE_CHECKING:
     from labctl.models.process import Process
@@ -17,7 +18,6 @@ app = typer.Typer()
 _group = typer.Typer(help="Steady states and scenario studies of a rig's biology.", no_args_is_help=True)
 app.add_typer(_group, name="model")
 
-_Rig = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or the name of an example.")]
 _Apparatus = Annotated[str | None, typer.Option(metavar="NAME", help="Which plant, if the rig has several.")]
 _Model = Annotated[
     str | None, typer.Option(metavar="NAME", help="asm1, asm3 or asm3-smp, in place of the rig's model.")
@@ -38,7 +38,7 @@ def _one_thread_for_each_process() -> None:
 
 @_group.command()
 def steady(
-    rig: _Rig,
+    rig: RigArgument,
     apparatus: _Apparatus = None,
     model: _Model = None,
     measured: _Measured = None,
@@ -57,7 +57,7 @@ def steady(
 
 @_group.command()
 def sweep(
-    rig: _Rig,
+    rig: RigArgument,
     srt: Annotated[
         str | None, typer.Option(metavar="VALUES", help='Sludge ages in d: "10,20,30" or "10 to 60 by 5".')
     ] = None,

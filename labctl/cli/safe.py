@@ -1,14 +1,13 @@
-from typing import Annotated
-
 import typer
 
 from labctl.base.errors import RefusedError
+from labctl.cli._run import RigArgument
 
 app = typer.Typer()
 
 
 @app.command()
-def safe(rig: Annotated[str, typer.Argument(help="A rig file, or the name of an example.")]) -> None:
+def safe(rig: RigArgument) -> None:
     """Write every output's safe value, and exit. Stop the daemon first."""
     import asyncio
 

@@ -27,6 +27,11 @@ class Output:
         return f"{self.signal.name}_volume"
 
 
+def safe_values(outputs: Mapping[str, Output]) -> dict[str, Value]:
+    """Of the steady outputs. A pulse output has no level to write."""
+    return {name: output.safe for name, output in outputs.items() if output.pulse_s is None}
+
+
 @dataclass
 class OutputsState:
     manual: dict[str, tuple[bool | float, float]] = field(default_factory=dict)
@@ -41,7 +46,7 @@ class OutputsState:
 class Outputs:
     def __init__(self, outputs: Mapping[str, Output], interlocks: Mapping[str, Interlock], io: Io) -> None:
         self.outputs, self.interlocks, self._io = outputs, interlocks, io
-        self.safe = {name: output.safe for name, output in outputs.items() if output.pulse_s is None}
+        self.safe = safe_values(outputs)
         self._devices = sorted({output.online for output in outputs.values()})
         self._asked: dict[str, Value] = {}
         self.load(OutputsState())

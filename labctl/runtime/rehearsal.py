@@ -6,6 +6,7 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command
 from labctl.base.signals import Event, Quality
 from labctl.control.commands import Prepared, only_options
+from labctl.control.outputs import safe_values
 from labctl.devices.plant import Plant
 from labctl.devices.simulated import SimulatedHardware
 from labctl.rig.load import Rig
@@ -20,7 +21,7 @@ def simulated_hardware(rig: Rig, seed: int) -> SimulatedHardware:
         raise InputError(
             f"{apparatus} cannot be simulated. Add an [apparatus.{apparatus}.plant] table to the rig."
         )
-    safe = {name: output.safe for name, output in rig.program.outputs.items() if output.pulse_s is None}
+    safe = safe_values(rig.program.outputs)
     return SimulatedHardware(rig.plants, (device.name for device in rig.devices), safe, seed)
 
 
