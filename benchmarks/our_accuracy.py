@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.analysis.our import OurPoint, early_point, fit_fall
+from labctl.analysis.our.one_fall import early_point, fit_fall
+from labctl.analysis.our.point import OurPoint
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.teeth import as_live, rms_error, saw_tooth

@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, median
 from labctl.analysis.intervals import NoFigureError, around, finite, fit_curve, stderr_of
-from labctl.analysis.our_point import S_PER_H, OurPoint
-from labctl.analysis.our_readings import rounding_sd, scatter_sd, usable
+from labctl.analysis.our.point import S_PER_H, OurPoint
+from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable
 from labctl.analysis.pulse import Response, from_dose, make_response
 from labctl.analysis.uptake import even_readings
 

@@ -21,7 +21,7 @@ from labctl.analysis.intervals import (
     scaled,
     stderr_of,
 )
-from labctl.analysis.our_readings import median_of_three
+from labctl.analysis.our.readings import median_of_three
 from labctl.analysis.pulse import Pulse, Response
 
 S_PER_D = 86400.0

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, median
 from labctl.analysis.intervals import NoFigureError, around, finite, mapped
-from labctl.analysis.our_point import S_PER_H
-from labctl.analysis.our_readings import scatter_sd
+from labctl.analysis.our.point import S_PER_H
+from labctl.analysis.our.readings import scatter_sd
 from labctl.analysis.uptake import Uptake
 
 FEWEST_ENDOGENOUS = 3

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 
 from labctl.analysis.fitting import Floats, median
 from labctl.analysis.intervals import CurveFit, NoFigureError, finite, fit_curve
-from labctl.analysis.our_point import S_PER_H
-from labctl.analysis.our_readings import rounding_sd, scatter_sd, usable, without_spikes
+from labctl.analysis.our.point import S_PER_H
+from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable, without_spikes
 
 _BEFORE_S, _AFTER_S = 600.0, 3600.0  # readings around a pulse that go into its balance
 _SLOWEST_SAMPLING_S = 15.0

@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Annotated
 
-from labctl.analysis.membrane_runs import LEAST_FLUX_LMH, SETTLE_S, Cycle, Runs
-from labctl.analysis.membrane_trend import (
+from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, SETTLE_S, Cycle, Runs
+from labctl.analysis.membrane.trend import (
     LATEST_RISES,
     Rise,
     Trend,

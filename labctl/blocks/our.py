@@ -4,7 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from labctl.analysis.our import Method, OurPoint, Rejection, early_point, fit_fall
+from labctl.analysis.our.one_fall import Method, early_point, fit_fall
+from labctl.analysis.our.point import OurPoint, Rejection
 from labctl.base.settings import Seconds
 from labctl.base.signals import Quality
 from labctl.control.block import Block

@@ -19,8 +19,8 @@ def check(
     ] = False,
 ) -> None:
     """Check a rig file."""
+    from labctl.design.models.process import Process
     from labctl.devices.simulated import build_plants
-    from labctl.models.process import Process
     from labctl.rig.load import load_rig
     from labctl.web.layout import check_dashboard
 

@@ -40,9 +40,9 @@ def export(
     ] = None,
 ) -> None:
     """Write a recording as CSV, xlsx or Parquet."""
-    from labctl.exchange.export import check_target, write_csv, write_file
-    from labctl.exchange.period import parse_period
-    from labctl.exchange.rows import Rows, event_rows, parse_interval_ms, sample_rows, select_signals
+    from labctl.recording.export.formats import check_target, write_csv, write_file
+    from labctl.recording.export.period import parse_period
+    from labctl.recording.export.rows import Rows, event_rows, parse_interval_ms, sample_rows, select_signals
     from labctl.recording.reader import Recording
 
     if output:

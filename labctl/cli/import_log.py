@@ -33,10 +33,10 @@ def import_command(
     table: TableOptions,
 ) -> None:
     """Turn another logger's table into a recording."""
-    from labctl.exchange.importer import import_log
-    from labctl.exchange.summary import show_summary, summarise
+    from labctl.recording.export.summary import show_summary, summarise
     from labctl.recording.reader import Recording
     from labctl.rig.load import load_rig
+    from labctl.tables.importer import import_log
 
     if maps and not rig:
         raise InputError("--map needs --rig, whose signals it names")

@@ -15,7 +15,7 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Summarise a recording: its period, sessions, signals, events and commands."""
-    from labctl.exchange.summary import show_summary, summarise
+    from labctl.recording.export.summary import show_summary, summarise
     from labctl.recording.reader import Recording
 
     with Recording(path) as recording:

@@ -12,7 +12,7 @@ from labctl.base.errors import InputError, suggest
 from labctl.cli._run import RigArgument
 
 if TYPE_CHECKING:
-    from labctl.models.process import Process
+    from labctl.design.models.process import Process
 
 app = typer.Typer()
 _group = typer.Typer(help="Steady states and scenario studies of a rig's biology.", no_args_is_help=True)
@@ -45,8 +45,8 @@ def steady(
     as_json: _Json = False,
 ) -> None:
     """The steady state of each tank, or its cycle mean in an alternating plant."""
-    from labctl.models.show import steady_json, steady_text
-    from labctl.models.steady import steady_state
+    from labctl.design.models.show import steady_json, steady_text
+    from labctl.design.models.steady import steady_state
 
     process = _load(rig, apparatus, model, measured or [])
     state = steady_state(process)
@@ -82,11 +82,11 @@ def sweep(
     as_json: _Json = False,
 ) -> None:
     """Rank a grid of sludge ages, DO setpoints and recycle flows against effluent limits."""
-    from labctl.exchange.files import drafted
-    from labctl.models.grid import grid, parse_limits
-    from labctl.models.plots import study_page
-    from labctl.models.show import study_json, study_text
-    from labctl.models.sweep import sweep
+    from labctl.base.files import drafted
+    from labctl.design.models.grid import grid, parse_limits
+    from labctl.design.models.plots import study_page
+    from labctl.design.models.show import study_json, study_text
+    from labctl.design.models.sweep import sweep
 
     if output and output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{output}: the plots are a web page. End the name in .html.")
@@ -104,8 +104,8 @@ def sweep(
 
 
 def _load(rig: str, apparatus: str | None, model: str | None, measured: list[Path]) -> "Process":
-    from labctl.models.measured import read_measured
-    from labctl.models.process import Process
+    from labctl.design.models.measured import read_measured
+    from labctl.design.models.process import Process
     from labctl.rig.load import load_rig
 
     tables = load_rig(rig).processes

@@ -24,11 +24,11 @@ def report(
     end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End at such a time.")] = None,
 ) -> None:
     """Write results, plots, indicators, calibrations and events to one self-contained HTML file."""
-    from labctl.exchange.files import drafted
-    from labctl.exchange.period import parse_period
+    from labctl.base.files import drafted
+    from labctl.recording.export.period import parse_period
     from labctl.recording.reader import is_sqlite
-    from labctl.report import document
-    from labctl.report.period import Period
+    from labctl.results.report import document
+    from labctl.results.report.period import Period
     from labctl.results.source import open_source
     from labctl.tables.options import TableOptions
 

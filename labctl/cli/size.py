@@ -12,7 +12,7 @@ from labctl.base.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from labctl.base.settings import Table
-    from labctl.sizing.methods import Design
+    from labctl.design.sizing.methods import Design
 
 app = typer.Typer()
 
@@ -48,9 +48,9 @@ def size(
     a131        conventional plant and its clarifier (ATV-DVWK-A 131)
     load        by sludge load, with the checks of a clarifier
     """
+    from labctl.design.sizing.methods import METHODS, design
+    from labctl.design.sizing.text import as_text, warning_lines
     from labctl.results.pilot import read_pilot
-    from labctl.sizing.methods import METHODS, design
-    from labctl.sizing.text import as_text, warning_lines
 
     other, _, other_file = (beside or "").partition("=")
     names = [method] if beside is None else [method, other]

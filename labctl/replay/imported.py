@@ -13,7 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from pydantic import PrivateAttr
 
-from labctl.analysis.falls import Outcome, fit_log
+from labctl.analysis.our.whole_log import Outcome, fit_log
 from labctl.base.errors import InputError
 from labctl.base.signals import Quality, Role, Signal, Value
 from labctl.blocks.fouling import Fouling

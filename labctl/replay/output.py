@@ -7,12 +7,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from labctl.base.errors import InputError
+from labctl.base.files import drafted, refuse_existing
 from labctl.base.frames import Frame
 from labctl.base.signals import Event
 from labctl.base.version import VERSION
 from labctl.control import state
 from labctl.control.program import RIG
-from labctl.exchange.files import drafted, refuse_existing
 from labctl.recording.format import CHUNK_MS, ClockMark, SavedState, Session
 from labctl.recording.writer import Entry, Writer
 from labctl.replay.player import Player

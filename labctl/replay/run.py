@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from labctl.base.errors import InputError
 from labctl.base.frames import Command
-from labctl.exchange.period import parse_period, show_time
+from labctl.recording.export.period import parse_period, show_time
 from labctl.recording.reader import Recording
 from labctl.replay.closed_loop import ClosedLoop
 from labctl.replay.compare import Comparison

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from labctl.base.signals import Role, Signal
 from labctl.base.units import show_duration
 from labctl.control.program import RIG
-from labctl.exchange.period import show_time
+from labctl.recording.export.period import show_time
 from labctl.replay.compare import Comparison
 from labctl.replay.player import Player
 from labctl.replay.tally import Side, Tally

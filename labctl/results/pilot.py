@@ -9,9 +9,9 @@ import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.units import convert, show_duration
+from labctl.design.sizing.measured import UNITS, Measurement
+from labctl.design.sizing.sheet import figure
 from labctl.recording.reader import FIRST_MS, LAST_MS, Recording
-from labctl.sizing.measured import UNITS, Measurement
-from labctl.sizing.sheet import figure
 
 _SIGNALS = ("net_flux", "permeability", "mlss")
 _LEAST_RUN_S = 7 * 86400

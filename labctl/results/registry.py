@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from labctl.results.inhibition import analyze_inhibition
-from labctl.results.membrane_flux_step import flux_step
-from labctl.results.membrane_fouling import fouling
-from labctl.results.pulses import analyze_rbcod, analyze_yield
-from labctl.results.rates import analyze_decay, analyze_growth, analyze_kla, analyze_nitrification
+from labctl.results.membrane.flux_step import flux_step
+from labctl.results.membrane.fouling import fouling
+from labctl.results.respirometry.inhibition import analyze_inhibition
+from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
+from labctl.results.respirometry.rates import (
+    analyze_decay,
+    analyze_growth,
+    analyze_kla,
+    analyze_nitrification,
+)
+from labctl.results.respirometry.runs import Given, Run, find_runs
 from labctl.results.result import Result
-from labctl.results.runs import Given, Run, find_runs
 from labctl.results.source import Source
 
 Analysis = Callable[[Source, str | None, float, float], Result]

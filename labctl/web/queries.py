@@ -16,7 +16,7 @@ import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.signals import Event
-from labctl.exchange.period import parse_moment
+from labctl.recording.export.period import parse_moment
 from labctl.recording.reader import LAST_MS, Recording
 from labctl.runtime.desk import command_event
 from labctl.web.curves import curve

@@ -109,6 +109,6 @@ def test_the_wheel_holds_the_packages_and_their_data(tmp_path):
         "config/pilot.toml",
         "config/recipes/yield.toml",
         "web/static/index.html",
-        "models/matrices/asm1.toml",
+        "design/models/matrices/asm1.toml",
     }
     assert {f"labctl/{name}" for name in data} <= set(names)

@@ -7,7 +7,7 @@ import pytest
 from pydantic import TypeAdapter
 from scipy.stats import t
 
-from labctl.analysis.membrane_trend import student_95
+from labctl.analysis.membrane.trend import student_95
 from labctl.blocks.fouling import FoulingState
 from support import reference
 from support.membranes import DAY_S, LiveFouling, made_up

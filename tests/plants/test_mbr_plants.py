@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.base.errors import InputError
-from labctl.models.engine import load_model, model_names
+from labctl.design.models.matrix import load_model, model_names
 from labctl_simulators.plants.tank import Tank
 from support.plants import run_side_stream, run_submerged, side_stream, submerged
 

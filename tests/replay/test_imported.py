@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from labctl.base.errors import InputError
-from labctl.exchange.importer import import_log
 from labctl.recording.reader import Recording
 from labctl.rig.load import load_rig
+from labctl.tables.importer import import_log
 from labctl.tables.options import TableOptions
 from support import labctl, reference
 from support.replays import SMALL, replay, row, simulate

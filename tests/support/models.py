@@ -1,7 +1,7 @@
 """Plants for the tests of the process models."""
 
 from labctl.base.settings import Table, parse_toml
-from labctl.models.process import Process
+from labctl.design.models.process import Process
 
 SUBMERGED = """
 model = "asm3-smp"

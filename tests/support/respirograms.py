@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from labctl.results.runs import Dose, Given, find_runs
+from labctl.results.respirometry.runs import Dose, Given, find_runs
 from labctl.results.source import open_source
 from labctl.tables.options import TableOptions
 from labctl_simulators.plants.respirometer import Respirometer

@@ -2,7 +2,7 @@
 
 from labctl.base.examples import EXAMPLES
 from labctl.base.settings import Place, Table, read_toml
-from labctl.sizing.methods import design
+from labctl.design.sizing.methods import design
 
 
 def example(method):

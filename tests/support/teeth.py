@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.analysis.our import early_point, fit_fall
+from labctl.analysis.our.one_fall import early_point, fit_fall
 
 SATURATION_MG_L = 9.0
 

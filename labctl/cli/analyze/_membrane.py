@@ -8,7 +8,7 @@ import typer
 from labctl.cli.analyze._shared import quantity
 
 if TYPE_CHECKING:
-    from labctl.results.membrane_log import MembraneColumns
+    from labctl.results.membrane.log import MembraneColumns
 
 SourceFile = Annotated[Path, typer.Argument(help="A recording, or a table from another logger.")]
 Tmp = Annotated[str | None, typer.Option("--tmp", metavar="COLUMN", help="The TMP column, or a signal.")]
@@ -40,7 +40,7 @@ def columns(
     area: str | None,
     temperature: str | None,
 ) -> "MembraneColumns":
-    from labctl.results.membrane_log import MembraneColumns
+    from labctl.results.membrane.log import MembraneColumns
 
     area_m2 = None if area is None else quantity(area, "--area", "m2", 1e-5, 1e6)
     return MembraneColumns(tmp, filtering, flux, flow, area_m2, temperature)

@@ -21,9 +21,9 @@ from labctl.cli._table import TableOptions, print_notes
 from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, period_s, quantity, show
 
 if TYPE_CHECKING:
-    from labctl.results.reduced import Reduced
+    from labctl.results.respirometry.reduced import Reduced
+    from labctl.results.respirometry.runs import Dose, Run
     from labctl.results.result import Result
-    from labctl.results.runs import Dose, Run
     from labctl.results.source import Source
 
 _LONGEST_LAG_S = 600
@@ -101,7 +101,7 @@ class Test:
 
     def reduced(self, analysis: str, table: TableOptions) -> list["Reduced"]:
         """The sources, if they are tables of results."""
-        from labctl.results.reduced import read_reduced
+        from labctl.results.respirometry.reduced import read_reduced
 
         read = [read_reduced(path, analysis, table, self._prefix(path)) for path in distinct(self.sources)]
         tables = [each for each in read if each]
@@ -114,7 +114,7 @@ class Test:
         return tables
 
     def runs(self, analysis: str, table: TableOptions, *timed: Timed) -> list["Run"]:
-        from labctl.results.runs import Given, find_runs
+        from labctl.results.respirometry.runs import Given, find_runs
         from labctl.results.source import open_source
 
         temperature = self.temperature if self.temperature_c is None else self.temperature_c
@@ -145,8 +145,8 @@ class Test:
 
 
 def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | None) -> list["Dose"]:
-    from labctl.exchange.period import parse_moment
-    from labctl.results.runs import Dose
+    from labctl.recording.export.period import parse_moment
+    from labctl.results.respirometry.runs import Dose
 
     doses = []
     for text in texts or ():

@@ -42,8 +42,8 @@ def show(result: "Result", as_json: bool, plot: Path | None) -> None:
 
 
 def write_plots(path: Path, title: str, plots: Sequence["Part"]) -> None:
+    from labctl.base.files import drafted
     from labctl.base.page import page
-    from labctl.exchange.files import drafted
 
     # The check on the name also keeps a slip of the hand from overwriting the data.
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
@@ -55,7 +55,7 @@ def write_plots(path: Path, title: str, plots: Sequence["Part"]) -> None:
 
 def period_s(source: "Source", start: str | None, end: str | None) -> tuple[float, float]:
     """--from and --to, in seconds since the first row."""
-    from labctl.exchange.period import parse_period
+    from labctl.recording.export.period import parse_period
 
     if source.recording and (start or end):
         start_ms, end_ms = parse_period(source.recording, start, end)

@@ -34,8 +34,8 @@ def flux_step(
     table: TableOptions,
 ) -> None:
     """The critical flux, from a test in which the flux rises in steps."""
-    from labctl.analysis.membrane_steps import THRESHOLD_KPA_MIN
-    from labctl.results import membrane_flux_step
+    from labctl.analysis.membrane.steps import THRESHOLD_KPA_MIN
+    from labctl.results.membrane import flux_step as membrane_flux_step
     from labctl.results.source import open_source
 
     rise = (

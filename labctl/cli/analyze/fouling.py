@@ -33,7 +33,7 @@ def fouling(
     table: TableOptions,
 ) -> None:
     """Reversible and irreversible fouling, recovery, and the days left until a clean."""
-    from labctl.results import membrane_fouling
+    from labctl.results.membrane import fouling as membrane_fouling
     from labctl.results.source import open_source
 
     limit_kpa = None if limit is None else quantity(limit, "--limit", "kPa", 0.1, 10_000)

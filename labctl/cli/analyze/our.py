@@ -26,7 +26,7 @@ from labctl.cli.analyze._respirometry import (
 from labctl.cli.analyze._shared import From, Json, PlotFile, To, period_s, write_plots
 
 if TYPE_CHECKING:
-    from labctl.results.our import Respirogram
+    from labctl.results.respirometry.respirogram import Respirogram
 
 app = typer.Typer()
 
@@ -53,7 +53,7 @@ def our(
 ) -> None:
     """The oxygen uptake rate of each fall of DO with the air off, or from kLa with the air on."""
     from labctl.recording.reader import is_sqlite
-    from labctl.results.our import UNIT, aerated_respirogram, respirogram
+    from labctl.results.respirometry.respirogram import UNIT, aerated_respirogram, respirogram
     from labctl.results.source import open_source
 
     lag_s, transfer, solids = probe_lag_s(probe_lag), kla_per_h(kla), vss_g_l(vss)
@@ -78,7 +78,7 @@ def our(
     if as_json and not result.points:
         print(f"No OUR: {result.rejected[0].reason}", file=sys.stderr)
     if plot:
-        from labctl.results.respirometry_plots import respirogram_plots
+        from labctl.results.respirometry.plots import respirogram_plots
 
         write_plots(plot, "labctl analyze our", respirogram_plots(result))
 

@@ -46,8 +46,8 @@ def yield_(
     table: TableOptions,
 ) -> None:
     """Y_H, K_S and ΔO₂, from doses of acetate."""
-    from labctl.results.pulses import analyze_yield
-    from labctl.results.reduced import reduced_yield
+    from labctl.results.respirometry.pulses import analyze_yield
+    from labctl.results.respirometry.reduced import reduced_yield
 
     known = optional(cod, "--cod", "mg/L", 0.01, 1e5), kla_per_h(kla)
     if tables := test.reduced("yield", table):
@@ -67,8 +67,8 @@ def decay(
     table: TableOptions,
 ) -> None:
     """b_H and its ASM1 form, from days of endogenous respiration."""
-    from labctl.results.rates import ASM1_YIELD, analyze_decay
-    from labctl.results.reduced import reduced_decay
+    from labctl.results.respirometry.rates import ASM1_YIELD, analyze_decay
+    from labctl.results.respirometry.reduced import reduced_decay
 
     known = _yield(y_h) or ASM1_YIELD
     if tables := test.reduced("decay", table):
@@ -90,7 +90,7 @@ def growth(
     table: TableOptions,
 ) -> None:
     """μ_max and the lag phase, from a large dose of acetate."""
-    from labctl.results.rates import analyze_growth
+    from labctl.results.respirometry.rates import analyze_growth
 
     known = optional(b_h, "--decay", "1/d", 0, 10)
     test.show(analyze_growth(test.runs("growth", table, ("--dose", "acetate", dose)), known))
@@ -114,8 +114,8 @@ def inhibition(
     table: TableOptions,
 ) -> None:
     """Inhibition on ΔO₂ and on peak OUR, and EC50."""
-    from labctl.results.inhibition import analyze_inhibition
-    from labctl.results.reduced import reduced_inhibition
+    from labctl.results.respirometry.inhibition import analyze_inhibition
+    from labctl.results.respirometry.reduced import reduced_inhibition
 
     if tables := test.reduced("inhibition", table):
         test.show(reduced_inhibition(tables, vss_g_l(test.vss)))
@@ -141,7 +141,7 @@ def rbcod(
     table: TableOptions,
 ) -> None:
     """The readily biodegradable COD of a wastewater."""
-    from labctl.results.pulses import analyze_rbcod
+    from labctl.results.respirometry.pulses import analyze_rbcod
 
     known = _yield(y_h), optional(dilution, "--dilution", "", 1, 1e6), kla_per_h(kla)
     test.show(analyze_rbcod(test.runs("rbcod", table, ("--dose", "wastewater", dose)), *known))
@@ -160,7 +160,7 @@ def nitrification(
     table: TableOptions,
 ) -> None:
     """The nitrification rate, from a dose of ammonium and then ATU."""
-    from labctl.results.rates import analyze_nitrification
+    from labctl.results.respirometry.rates import analyze_nitrification
 
     timed = ("--dose", "ammonium", dose), ("--atu", "atu", atu)
     test.show(analyze_nitrification(test.runs("nitrification", table, *timed)))
@@ -171,6 +171,6 @@ def nitrification(
 @respirometry_options
 def kla(*, test: Test, table: TableOptions) -> None:
     """The oxygen transfer coefficient, from a rise of DO with the air on."""
-    from labctl.results.rates import analyze_kla
+    from labctl.results.respirometry.rates import analyze_kla
 
     test.show(analyze_kla(test.runs("kla", table)))

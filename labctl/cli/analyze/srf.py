@@ -35,7 +35,7 @@ def srf(
 ) -> None:
     """Specific resistance to filtration, and time to filter."""
     from labctl.analysis.dewatering import Funnel
-    from labctl.results.filtration import analyze_filtration, read_filtration
+    from labctl.results.bench.srf import analyze_filtration, read_filtration
     from labctl.tables.table import read_table
 
     funnel = Funnel(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from labctl.models.engine import Model, Rates
+from labctl.design.models.matrix import Model, Rates
 from labctl_simulators.plants.carbonate import Carbonate
 
 _HEEL = 0.1  # of the nominal volume: below it, pumps draw air

@@ -1,0 +1,179 @@
+"""The flux-step test: the rise of TMP at each flux, where it passes a threshold, and where it sets in."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.fitting import Floats, fit_line, median, robust_sd, variance_inflation
+from labctl.analysis.membrane.runs import LEAST_FLUX_LMH
+from labctl.analysis.membrane.trend import student_95
+
+THRESHOLD_KPA_MIN = 0.01
+SHORTEST_STEP_S = 180.0
+
+_FEWEST_FITTED = 4
+_SMOOTHED = 9  # readings, for a flow meter
+_LEAST_STEP_LMH, _STEP_SDS = 0.4, 2.5
+_GAP_INTERVALS, _GAP_S = 5.0, 60.0
+_SLUDGE_SD = 0.05  # of a step's rise: the solids at a membrane vary, which no fit within a step shows
+_UNKNOWN_BEND = 0.5  # of the gradient, where there is no third step to measure it
+
+
+@dataclass(frozen=True)
+class Step:
+    flux: float
+    start_s: float
+    end_s: float
+    fit_start_s: float
+    tmp_end: float
+    """kPa, on the fitted line."""
+    slope: float
+    """kPa/min over the second half of the step, with its 95 % interval in `low` and `high`."""
+    low: float
+    high: float
+
+
+def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[Step]:
+    """Each stretch of unbroken filtration at one flux. A flux that is NaN or not forward is a pause."""
+    known = ~np.isnan(tmp_kpa) & ~np.isnan(flux_lmh)
+    time_s, tmp_kpa, flux_lmh = time_s[known], tmp_kpa[known], flux_lmh[known]
+    if len(time_s) < 2 * _FEWEST_FITTED:
+        return []
+    return [
+        _fitted(time_s[first:last], tmp_kpa[first:last], flux)
+        for first, last in pairwise(_edges(time_s, flux_lmh))
+        if last - first >= 2 * _FEWEST_FITTED
+        and time_s[last - 1] - time_s[first] >= SHORTEST_STEP_S
+        and time_s[last - 1] > time_s[(first + last) // 2]
+        and (flux := median(flux_lmh[first:last])) >= LEAST_FLUX_LMH
+    ]
+
+
+def ascent(steps: Sequence[Step]) -> list[Step]:
+    """The longest series of rising fluxes, and of several the last. Each flux keeps its longest stretch."""
+    series: list[list[Step]] = [[]]
+    for step in steps:
+        before = series[-1][-1] if series[-1] else None
+        if before and abs(step.flux - before.flux) < _LEAST_STEP_LMH:
+            series[-1][-1] = max(step, before, key=lambda each: round(each.end_s - each.start_s, -1))
+        elif before and step.flux < before.flux:
+            series.append([step])
+        else:
+            series[-1].append(step)
+    return max(reversed(series), key=len)
+
+
+def critical_flux(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
+    """The first flux at which TMP rises faster than `threshold`. None unless the steps lie on both sides.
+
+    Its interval is meant to hold the flux at which fouling sets in, and ends at the first step that surely
+    passed the threshold. A step just above the onset still looks steady. So the interval begins at the last
+    steady step only if `fouling_onset` lies surely above that, and without an onset, one step lower.
+    """
+    if not (index := _first_over(steps, threshold)):
+        return None
+    under = [step for step in steps[:index] if step.high < threshold]
+    calm = [step.flux for step in under if step.high < threshold / 2] or [step.flux for step in under]
+    if (onset := fouling_onset(steps, threshold)) and onset.low is not None:
+        low: float | None = min([onset.low, *calm[-1:]])
+    else:
+        low = max(calm[:-1], default=None)
+    high = min((step.flux for step in steps[index:] if step.low > threshold), default=None)
+    return Estimate(steps[index].flux, low, high, "LMH", "Critical flux")
+
+
+def fouling_onset(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
+    """Where the line through the first two steps over `threshold` meets the level of the steady steps.
+
+    It is drawn for the rise of resistance, dTMP/dt over the flux, since a deposit grows with the flux in
+    excess of the onset. None unless that line surely climbs, and agrees with the steps below it.
+    """
+    index = _first_over(steps, threshold)
+    if not index or index + 1 == len(steps):
+        return None
+    before, first, second = steps[index - 1 : index + 2]
+    if (gradient := _gradient(first, second)) <= 0:
+        return None
+    rough_lmh = first.flux - _growth(first) / gradient
+    steady = [step for step in steps[:index] if step.flux <= rough_lmh] or [steps[0]]
+    baseline = median(np.array([_growth(step) for step in steady]))
+    # Steady steps differ by more than their own fits allow, through temperature and the plant's cycles.
+    slopes = [step.slope for step in steady]
+    scatter = student_95(len(slopes) - 1) * float(np.std(slopes, ddof=1)) if len(slopes) > 2 else 0.0
+    first_margin, second_margin = (
+        math.hypot(max(scatter, step.high - step.slope), 1.96 * _SLUDGE_SD * step.slope) / step.flux
+        for step in (first, second)
+    )
+    back_lmh, apart_lmh = (_growth(first) - baseline) / gradient, second.flux - first.flux
+    onset_lmh = first.flux - back_lmh
+    expected_before = before.flux * (baseline + gradient * (before.flux - onset_lmh))
+    if (
+        gradient * apart_lmh <= math.hypot(first_margin, second_margin)
+        or expected_before > before.high + threshold
+        or onset_lmh < steps[0].flux
+    ):
+        return None
+    lever = back_lmh / apart_lmh
+    noise_lmh = math.hypot((1 + lever) * first_margin, lever * second_margin) / gradient
+    third = steps[index + 2 : index + 3]
+    bend = _gradient(second, third[0]) / gradient - 1 if third else _UNKNOWN_BEND
+    margin_lmh = math.hypot(noise_lmh, bend * back_lmh)
+    low, high = max(onset_lmh - margin_lmh, 0.0), min(onset_lmh + margin_lmh, first.flux)
+    return Estimate(onset_lmh, low, high, "LMH", "Onset of fouling")
+
+
+def _first_over(steps: Sequence[Step], threshold: float) -> int:
+    """0 also if there is none."""
+    return next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
+
+
+def _growth(step: Step) -> float:
+    return step.slope / step.flux
+
+
+def _gradient(lower: Step, higher: Step) -> float:
+    return (_growth(higher) - _growth(lower)) / (higher.flux - lower.flux)
+
+
+def _edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
+    """The indices at which the flux takes a new level, or the log has a gap."""
+    intervals_s = np.diff(time_s)
+    gaps = np.append(False, intervals_s > max(_GAP_S, _GAP_INTERVALS * median(intervals_s)))
+    noise = robust_sd(np.diff(flux_lmh)) / math.sqrt(2)
+    tolerance = max(_LEAST_STEP_LMH, _STEP_SDS * noise)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(flux_lmh, _SMOOTHED // 2, "edge"), _SMOOTHED)
+    # However brief a pause is, the cake builds up anew after it.
+    smooth = np.where(flux_lmh < LEAST_FLUX_LMH, 0.0, np.median(windows, axis=1))
+    edges, level = [0], float(smooth[0])
+    for index, (flux, gap) in enumerate(zip(smooth.tolist(), gaps.tolist(), strict=True)):
+        if gap or abs(flux - level) > tolerance or (flux == 0) != (level == 0):
+            edges.append(index)
+            level = flux
+        else:
+            level += (flux - level) / min(index - edges[-1] + 1, 3 * _SMOOTHED)
+    return [*edges, len(time_s)]
+
+
+def _fitted(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> Step:
+    """The first half is left out, since a cake is still settling there even below the critical flux."""
+    start_s = float(time_s[0])
+    time_s, tmp_kpa = time_s[len(time_s) // 2 :], tmp_kpa[len(time_s) // 2 :]
+    # A pump that already moves on to the next flux, or a bubble at the gauge, must not tilt the line.
+    residuals = tmp_kpa - fit_line(time_s, tmp_kpa).at(time_s)
+    residuals -= median(residuals)
+    resolution = float(np.diff(np.unique(tmp_kpa)).min(initial=math.inf))
+    kept = np.abs(residuals) <= max(5 * robust_sd(residuals), 1.5 * resolution)
+    if kept.sum() >= _FEWEST_FITTED and np.ptp(time_s[kept]):
+        time_s, tmp_kpa = time_s[kept], tmp_kpa[kept]
+    line = fit_line(time_s, tmp_kpa)
+    inflation = variance_inflation(tmp_kpa - line.at(time_s))
+    margin = student_95(max(line.n / inflation - 2, 2)) * line.stderr * math.sqrt(inflation)
+    slope, low, high = (60 * (line.slope + shift) for shift in (0, -margin, margin))
+    end_s = float(time_s[-1])
+    return Step(
+        flux_lmh, start_s, end_s, float(time_s[0]), line.intercept + line.slope * end_s, slope, low, high
+    )

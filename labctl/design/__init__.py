@@ -1,0 +1,1 @@
+"""From a pilot to a plant: activated-sludge models, and sizing methods."""

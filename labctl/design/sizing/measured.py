@@ -1,0 +1,109 @@
+"""A pilot's measurements in place of a method's defaults."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from labctl.base.errors import InputError
+from labctl.base.settings import Place, Settings, Table
+from labctl.design.sizing.kinetics import COD_PER_VSS
+from labctl.design.sizing.sheet import Sheet, figure
+
+UNITS = {
+    "net_flux": "LMH",
+    "critical_flux": "LMH",
+    "permeability": "LMH/bar",
+    "mlss": "mg/L",
+    "y_h_20": "",
+    "b_h_20": "1/d",
+    "mu_max_20": "1/d",
+    "k_s": "mg/L",
+}
+"""What a pilot can measure, named as in its recordings."""
+
+_KEYS = {
+    "membrane": {"net_flux": "net_flux", "critical_flux": "critical_flux", "permeability": "permeability"},
+    "kinetics": {"y_h_20": "y_h", "b_h_20": "b_h", "mu_max_20": "mu_max", "k_s": "k_s"},
+}
+_WIDEST_AGREEMENT = 1.5
+_THICKER_THAN_PILOT = 1.25
+
+
+@dataclass(frozen=True)
+class Measurement:
+    name: str
+    value: float
+    source: str
+    doubts: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What the pilot has for a key of the input file, in that key's convention."""
+
+    value: float
+    unit: str
+    source: str
+    taken: bool
+    reason: str
+    """Why it was not taken."""
+
+
+@dataclass
+class Adoption:
+    offers: dict[str, Offer] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def apply(self, plant: Settings, table: str, measurements: Sequence[Measurement]) -> Settings:
+        """`plant` with the measured values in the keys of `table` that its file leaves open."""
+        settings: Settings = getattr(plant, table)
+        for name, key in _KEYS[table].items():
+            if not (found := [each for each in measurements if each.name == name]):
+                continue
+            value, source = _combined(found)
+            unit, reason = UNITS[name], ""
+            if name == "y_h_20":
+                value, source = value / COD_PER_VSS, f"{figure(value)} g COD/g COD over 1.42; {source}"
+            try:
+                Table({key: f"{value!r} {unit}"}, Place(table)).parse(type(settings))
+            except InputError:
+                reason = "no plant can have such a value"
+            if key in settings.model_fields_set:
+                reason = f"the file gives {figure(getattr(settings, key), unit)}; remove the key to take it"
+            self.offers[f"{table}.{key}"] = Offer(value, unit or "g VSS/g COD", source, not reason, reason)
+            if not reason:
+                settings = settings.model_copy(update={key: value})
+                self.warnings += _doubts(found)
+        return plant.model_copy(update={table: settings})
+
+    def compare_solids(self, sheet: Sheet, measurements: Sequence[Measurement]) -> None:
+        """MLSS is the designer's choice, but the pilot's flux vouches only for sludge as thick as its own."""
+        found = [each for each in measurements if each.name == "mlss"]
+        if not found or "membrane_mlss" not in sheet.steps:
+            return
+        value, source = _combined(found)
+        self.offers["mbr.mlss"] = Offer(value, UNITS["mlss"], source, False, "it is a choice of the design")
+        if sheet["membrane_mlss"] > _THICKER_THAN_PILOT * value:
+            self.warnings.append(
+                f"The pilot ran at {figure(value, 'mg/L')} of MLSS. Its flux may not hold at the design's "
+                f"{figure(sheet['membrane_mlss'], 'mg/L')} (mbr.mlss)."
+            )
+
+
+def _combined(found: Sequence[Measurement]) -> tuple[float, str]:
+    if len(found) == 1:
+        return found[0].value, found[0].source
+    sources = "; ".join(f"{figure(each.value)} ({each.source})" for each in found)
+    return statistics.median(each.value for each in found), f"median of {sources}"
+
+
+def _doubts(found: Sequence[Measurement]) -> list[str]:
+    doubts = [doubt for each in found for doubt in each.doubts]
+    low, high = min(each.value for each in found), max(each.value for each in found)
+    if high > _WIDEST_AGREEMENT * low:
+        name = found[0].name
+        doubts.append(
+            f"The pilot's {name} ranges from {figure(low)} to {figure(high, UNITS[name])}. "
+            "If the median is not the right one, give the value in the input file."
+        )
+    return doubts

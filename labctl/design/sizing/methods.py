@@ -1,0 +1,59 @@
+"""The sizing methods by name, and the way from an input file to a design."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from labctl.base.errors import InputError
+from labctl.base.settings import Settings, Table
+from labctl.design.sizing.a131 import A131Plant, size_a131
+from labctl.design.sizing.carbon_only import CarbonPlant, size_carbon_only
+from labctl.design.sizing.load import LoadPlant, size_by_load
+from labctl.design.sizing.measured import Adoption, Measurement, Offer
+from labctl.design.sizing.plants import Plant, size_conventional, size_mbr
+from labctl.design.sizing.sheet import Sheet, Step, figure
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    input: type[Settings]
+    size: Callable[[Any], Sheet]
+    measurable: tuple[str, ...] = ()
+    """The tables of the input that a pilot's measurements can fill."""
+
+
+METHODS = {
+    "cas": Method("Conventional plant, Metcalf & Eddy", Plant, size_conventional, ("kinetics",)),
+    "mbr": Method("MBR, Judd", Plant, size_mbr, ("membrane", "kinetics")),
+    "mbr-carbon": Method("Carbon-only MBR, Wen", CarbonPlant, size_carbon_only, ("membrane", "kinetics")),
+    "a131": Method("Conventional plant, ATV-DVWK-A 131", A131Plant, size_a131),
+    "load": Method("Conventional plant, by sludge load", LoadPlant, size_by_load),
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    method: str
+    title: str
+    file: str
+    pilot: dict[str, Offer]
+    steps: dict[str, Step]
+    warnings: list[str]
+
+
+def design(name: str, table: Table, measurements: Sequence[Measurement] = ()) -> Design:
+    method, adoption = METHODS[name], Adoption()
+    plant = table.parse(method.input)
+    for measurable in method.measurable:
+        plant = adoption.apply(plant, measurable, measurements)
+    try:
+        sheet = method.size(plant)
+    except InputError as error:
+        taken = [f"{key} = {figure(o.value, o.unit)}" for key, o in adoption.offers.items() if o.taken]
+        raise table.place.error(f"{error} From the pilot: {', '.join(taken)}." if taken else error) from None
+    adoption.compare_solids(sheet, measurements)
+    if measurements and method.measurable and not adoption.offers:
+        sheet.warn("The recordings hold nothing that this method takes.")
+    warnings = list(dict.fromkeys(adoption.warnings + sheet.warnings))
+    return Design(name, method.title, table.place.file, adoption.offers, sheet.steps, warnings)

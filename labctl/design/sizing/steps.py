@@ -1,0 +1,45 @@
+"""Steps that several methods take."""
+
+from collections.abc import Callable
+
+from labctl.base.errors import InputError
+from labctl.design.sizing.sheet import Sheet, figure
+
+
+def last_true(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """Where `holds`, which is true at `low`, turns false. Bisection copes with the jumps in fitted curves."""
+    for _ in range(100):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def return_ratio(mlss: float, return_solids: float, cure: str) -> float:
+    if return_solids <= mlss:
+        raise InputError(
+            f"the return sludge ({figure(return_solids, 'mg/L')}) is no thicker than the tank "
+            f"({figure(mlss, 'mg/L')}), so no return flow can keep the tank's solids. {cure}"
+        )
+    return mlss / (return_solids - mlss)
+
+
+def chosen_age(needed_d: float, formula: str, minimum_d: float) -> tuple[float, str, str]:
+    """The value, unit and formula of the sludge age: what the method needs, or the designer's minimum."""
+    if minimum_d > needed_d:
+        return minimum_d, "d", f"minimum_sludge_age; {figure(needed_d, 'd')} would do"
+    return needed_d, "d", formula
+
+
+def add_waste_flow(sheet: Sheet, solids: float, formula: str, cure: str) -> None:
+    waste = sheet["sludge"] * 1000 / solids
+    if waste >= sheet["flow"]:
+        raise InputError(
+            f"the sludge to waste ({figure(waste, 'm³/d')}) is more than the whole inflow. {cure}"
+        )
+    sheet.add("waste_flow", "Wasting flow", waste, "m³/d", formula)
+
+
+def add_total_volume(sheet: Sheet, volume: float, formula: str) -> float:
+    sheet.add("volume", "Reactor volume", volume, "m³", formula)
+    sheet.add("hrt", "Hydraulic retention time", 24 * volume / sheet["flow"], "h", "V / Q")
+    return volume

@@ -1,1 +1,0 @@
-"""Data in and out of recordings: import, export, summaries and pandas frames."""

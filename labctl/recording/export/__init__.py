@@ -1,0 +1,1 @@
+"""Data out of a recording: rows, files, summaries and pandas frames."""

@@ -1,0 +1,1 @@
+"""Results of tests that are done by hand at the bench."""

@@ -1,0 +1,1 @@
+"""Results of a membrane: its fouling, and its critical flux."""

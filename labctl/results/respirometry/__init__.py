@@ -1,0 +1,1 @@
+"""Results of respirometric tests: OUR, yield, decay, growth, inhibition, nitrification and kLa."""

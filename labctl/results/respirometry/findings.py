@@ -1,0 +1,211 @@
+"""The figures of each replicate of a test, and the warnings about them, on their way to one pooled result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from statistics import fmean, stdev
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled
+from labctl.analysis.kinetics import at_20
+from labctl.base.page import Plot
+from labctl.results.respirometry.runs import Run
+from labctl.results.result import Result
+
+LIMITING_DO_MG_L = 2.0
+_LIMITED_SHARE = 0.02
+_MOST_DRIFT_K = 1.0
+
+
+@dataclass(frozen=True)
+class _Figure:
+    label: str
+    unit: str
+    theta: float | None = None
+    """For its value at 20 °C, whose key ends in _20."""
+
+
+# In the order in which they are shown.
+_FIGURES = {
+    "y_h": _Figure("Y_H", "g COD/g COD", 1.02),
+    "b_h": _Figure("b_H", "1/d", 1.08),
+    "b_h_asm1": _Figure("b_H for ASM1", "1/d", 1.08),
+    "mu_max": _Figure("μ_max", "1/d", 1.02),
+    "net_growth": _Figure("Exponent of the growth phase", "1/d"),
+    "lag": _Figure("Lag phase", "h"),
+    "rbcod": _Figure("Readily biodegradable COD", "mg/L"),
+    "nitrification_rate": _Figure("Nitrification rate, as N", "mg/L/h", 1.07),
+    "specific_nitrification_rate": _Figure("Nitrification rate per VSS", "mg/g/h", 1.07),
+    "k_s": _Figure("K_S", "mg/L"),
+    "delta_o2": _Figure("ΔO₂", "mg/L"),
+    "peak_our_ex": _Figure("Peak exogenous OUR", "mg/L/h", 1.02),
+    "specific_peak_our_ex": _Figure("Peak exogenous OUR per VSS", "mg/g/h", 1.02),
+    "endogenous_our": _Figure("Endogenous OUR", "mg/L/h", 1.02),
+    "specific_endogenous_our": _Figure("Endogenous OUR per VSS", "mg/g/h", 1.02),
+    "kla": _Figure("kLa", "1/h", 1.024),
+    "do_level": _Figure("Level that DO approaches", "mg/L"),
+    "srf": _Figure("Specific resistance to filtration", "m/kg"),
+    "time_to_filter": _Figure("Time to filter", "s"),
+}
+_HEADINGS = {
+    "run": "Run",
+    "temperature_c": "Temperature [°C]",
+    "dose_s": "Dosed at [s]",
+    "from_s": "From [s]",
+    "to_s": "To [s]",
+    "n": "Points",
+    "cod": "COD dosed [mg/L]",
+    "dilution": "Dilution",
+    "blank_mg_l": "Inhibitor alone [mg/L]",
+    "measure": "Measure",
+    "concentration": "Inhibitor [mg/L]",
+    "control": "Control [mg/L, or mg/L/h for OUR]",
+    "test": "Test [the same]",
+    "blank": "Chemical blank [the same]",
+    "inhibition": "Inhibition [%]",
+    "from_ml": "From [mL]",
+    "to_ml": "To [mL]",
+    "slope_s_ml2": "Slope of t/V [s/mL²]",
+    **{key: f"{figure.label} [{figure.unit}]" for key, figure in _FIGURES.items()},
+    **{f"{key}_20": f"{figure.label} at 20 °C [{figure.unit}]" for key, figure in _FIGURES.items()},
+}
+
+
+class Findings:
+    def __init__(self, analysis: str) -> None:
+        self._analysis = analysis
+        self._warnings: list[str] = []
+        self._replicates: list[tuple[str, dict[str, Estimate]]] = []
+        self._temperatures: list[float] = []
+        self._shortfalls: dict[str, float] = {}
+        self._rows: list[dict[str, Any]] = []
+        self._plots: list[Callable[[], Sequence[Plot]]] = []
+
+    def warn(self, place: str, text: str) -> None:
+        warning = f"{place}: {text}." if place else f"{text}."
+        if warning not in self._warnings:
+            self._warnings.append(warning)
+
+    @contextmanager
+    def attempt(self, place: str, what: str) -> Iterator[None]:
+        """Within this, data that cannot support a figure lead to a warning."""
+        try:
+            yield
+        except NoFigureError as reason:
+            self.warn(place, f"No {what}, since {reason}")
+
+    def allow(self, key: str, share: float) -> None:
+        """Raise the upper bound of a figure, for a shortfall that all replicates have in common."""
+        self._shortfalls[key] = max(share, self._shortfalls.get(key, 0))
+
+    def draw(self, plots: Callable[[], Sequence[Plot]]) -> None:
+        self._plots.append(plots)
+
+    def conditions(self, run: Run, place: str, start_s: float, end_s: float) -> float | None:
+        """The mean temperature of a stretch that gives a figure. Warns of whatever was amiss in it."""
+        if run.simulated:
+            self.warn("", "This is a simulated run: its figures were not measured")
+        celsius = run.temperatures(start_s, end_s)
+        if not len(celsius):
+            return None
+        low, high = np.quantile(celsius, (0.01, 0.99))
+        if high - low > _MOST_DRIFT_K:
+            self.warn(place, f"The temperature drifts between {low:.1f} and {high:.1f} °C")
+        return float(celsius.mean())
+
+    def check_oxygen(self, run: Run, place: str, start_s: float, end_s: float) -> None:
+        do = run.do.values[(run.do.time_s >= start_s) & (run.do.time_s <= end_s)]
+        if len(do) and (share := float(np.mean(do < LIMITING_DO_MG_L))) > _LIMITED_SHARE:
+            self.warn(
+                place, f"DO is under {LIMITING_DO_MG_L:g} mg/L for {share:.0%} of the time, and limits uptake"
+            )
+
+    def add(
+        self,
+        run: str,
+        estimates: Mapping[str, Estimate],
+        temperature_c: float | None,
+        vss_g_l: float | None = None,
+        **columns: Any,
+    ) -> None:
+        """One replicate. Its figures per VSS and at 20 °C are worked out here."""
+        figures = dict(estimates)
+        for key, estimate in estimates.items():
+            if vss_g_l and f"specific_{key}" in _FIGURES:
+                figures[f"specific_{key}"] = scaled(estimate, 1 / vss_g_l)
+        for key, estimate in list(figures.items()):
+            if (theta := _FIGURES[key].theta) and temperature_c is not None:
+                figures[f"{key}_20"] = at_20(estimate, temperature_c, theta)
+            elif theta:
+                self.warn(
+                    "", "The temperature is not known, so there is no figure at 20 °C: give --temperature"
+                )
+        self._replicates.append((run, figures))
+        row = {"run": run or None, **columns, "temperature_c": temperature_c}
+        main, *others = (key for key in _FIGURES if key in estimates)
+        row |= {key: figures[key].value for key in (main, f"{main}_20", *others) if key in figures}
+        self._rows.append({key: cell for key, cell in row.items() if cell is not None})
+        if temperature_c is not None:
+            self._temperatures.append(temperature_c)
+
+    def result(
+        self, method: str, more: Mapping[str, Estimate] | None = None, **tables: Sequence[Mapping[str, Any]]
+    ) -> Result:
+        estimates = dict(more or {})
+        for key in _keys():
+            estimates |= self._pooled(
+                key, with_spread=not estimates or list(estimates) == [key.removesuffix("_20")]
+            )
+        if self._temperatures:
+            estimates["temperature"] = Estimate(fmean(self._temperatures), unit="°C", label="Temperature")
+        return Result(
+            self._analysis,
+            estimates,
+            self._warnings,
+            method,
+            lambda: [plot for plots in self._plots for plot in plots()],
+            {"replicates": self._rows, **tables},
+            _HEADINGS,
+        )
+
+    def _pooled(self, key: str, with_spread: bool) -> dict[str, Estimate]:
+        by_run: dict[str, list[Estimate]] = {}
+        for run, figures in self._replicates:
+            if key in figures:
+                by_run.setdefault(run, []).append(figures[key])
+        if not by_run:
+            return {}
+        figure = _FIGURES[key.removesuffix("_20")]
+        label = f"{figure.label} at 20 °C" if key.endswith("_20") else figure.label
+        replicates = [estimate for own in by_run.values() for estimate in own]
+        # Doses to one sludge are alike, so given enough runs it is the runs that count as replicates.
+        if len(by_run) >= 3:
+            replicates = [_mean_of_run(own) for own in by_run.values()]
+        estimate = pool(replicates)
+        if estimate.high is not None:
+            estimate = replace(
+                estimate, high=estimate.high * (1 + self._shortfalls.get(key.removesuffix("_20"), 0))
+            )
+        if estimate.value > 0:
+            estimate = mapped(
+                estimate, lambda x: min(max(x, 0.0), 1.0) if key.startswith("y_h") else max(x, 0.0)
+            )
+        found = {key: replace(estimate, unit=figure.unit, label=label)}
+        if with_spread and key.endswith("_20") and len(by_run) >= 3:
+            spread = stdev(each.value for each in replicates)
+            found[f"{key}_sd"] = Estimate(
+                spread, unit=figure.unit, label="Its standard deviation between runs"
+            )
+        return found
+
+
+def _mean_of_run(own: Sequence[Estimate]) -> Estimate:
+    """Scatter within a run is left out here, since it shows again in the scatter between the runs."""
+    return combined(lambda *values: fmean(values), *own)
+
+
+def _keys() -> list[str]:
+    return [name for key in _FIGURES for name in (key, f"{key}_20")]

@@ -1,0 +1,174 @@
+"""The respirogram of one vessel: OUR against time, from a recording or another logger's table."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.fitting import Floats
+from labctl.analysis.our.one_fall import Method
+from labctl.analysis.our.point import OurPoint, Rejection
+from labctl.analysis.our.whole_log import fit_log
+from labctl.base.errors import InputError
+from labctl.base.water import oxygen_saturation_mg_l
+from labctl.recording.reader import FIRST_MS, LAST_MS
+from labctl.results.source import Source, Trace
+from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
+
+UNIT = "mg/L/h"
+NO_AERATION = "none"
+_AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
+_BRIEF_FIT_S = 120.0
+_WARMEST_C = 50.0
+
+
+@dataclass(frozen=True)
+class Respirogram:
+    do: Trace
+    probe_lag_s: float
+    points: list[OurPoint]
+    rejected: list[Rejection]
+    aerating: Floats | None = None
+    """1 or 0 at each reading of `do`, if the log says when the air was on."""
+
+
+def respirogram(
+    source: Source,
+    do: str | None = None,
+    aeration: str | None = None,
+    method: Method | None = None,
+    probe_lag_s: float | None = None,
+    start_s: float = -math.inf,
+    end_s: float = math.inf,
+) -> Respirogram:
+    """The OUR of each fall of DO between two times. What is not given is looked for in `source`."""
+    trace = _readings(source, do, start_s, end_s)
+    apparatus = trace.name.partition(".")[0]
+    # What the user names may be an air flow, which is judged against its whole range.
+    air = _aeration(source if aeration else source.between(start_s, end_s), apparatus, aeration)
+    if air is None:
+        source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
+    recorded = _recorded_settings(source, apparatus, start_s, end_s)
+    if method is None:
+        method = recorded.get("method", "auto")
+        if method != "auto":
+            source.notes.append(f"The method is {method}, as recorded (--method changes that).")
+    if probe_lag_s is None:
+        probe_lag_s = float(recorded.get("probe_lag_s", 0)) if method == "auto" else 0.0
+        if probe_lag_s:
+            source.notes.append(
+                f"The probe lag is {probe_lag_s:g} s, as recorded (--probe-lag changes that)."
+            )
+    elif method != "auto":
+        source.notes.append(f"The {method} method makes no use of the probe lag.")
+    aerating = None if air is None else _aerating(source, air, trace.time_s)
+    points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
+    brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
+    if brief and method == "auto" and not probe_lag_s:
+        source.notes.append(
+            f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. "
+            "With a slow probe they read low, unless --probe-lag is given."
+        )
+    return Respirogram(trace, probe_lag_s, points, rejected, aerating)
+
+
+def aerated_respirogram(
+    source: Source,
+    kla_per_h: float,
+    saturation_mg_l: float | None = None,
+    do: str | None = None,
+    start_s: float = -math.inf,
+    end_s: float = math.inf,
+) -> Respirogram:
+    """The OUR of a vessel whose air stays on. Unless given, saturation follows from its temperature."""
+    from labctl.analysis.aeration import aerated_our  # scipy would slow the other kind down
+
+    trace = _readings(source, do, start_s, end_s)
+    source = source.between(start_s, end_s)
+    air = _aeration(source, trace.name.partition(".")[0], None)
+    if air and (off := np.flatnonzero(air.at(trace.time_s) == 0)).size:
+        raise InputError(
+            f"{source.path}: '{air.name}' is off at {trace.time_s[off[0]]:.0f} s, and --kla holds only with "
+            "the air on. Leave it out, or choose a period with --from and --to."
+        )
+    if saturation_mg_l is None:
+        temperature = companion(source, TEMPERATURE, trace.name)
+        celsius = temperature.at(trace.time_s) if temperature else np.empty(0)
+        if not (celsius := celsius[(celsius >= 0) & (celsius <= _WARMEST_C)]).size:
+            raise InputError(
+                f"{source.path}: has no temperature, so --kla needs --saturation, such as '8.4 mg/L'."
+            )
+        saturation_mg_l = oxygen_saturation_mg_l(float(celsius.mean()))
+        source.notes.append(
+            f"Saturation is taken as {saturation_mg_l:.2f} mg/L, that of clean water at sea level and "
+            f"{celsius.mean():.1f} °C (--saturation changes that)."
+        )
+    points = aerated_our(trace.time_s, trace.values, kla_per_h, saturation_mg_l)
+    span_s = trace.time_s[[0, -1]].tolist() if len(trace.time_s) else [0.0, 0.0]
+    rejected = [] if points else [Rejection(span_s[0], span_s[1], "There are too few good DO readings.")]
+    return Respirogram(trace, 0.0, points, rejected)
+
+
+def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:
+    """The one such quantity that plainly belongs to the same vessel as the signal or column `beside`."""
+    found = source.candidates(wanted)
+    if "." in beside and source.recording:
+        found = [name for name in found if name.partition(".")[0] == beside.partition(".")[0]]
+    return source.trace(wanted, found[0]) if len(found) == 1 else None
+
+
+def _readings(source: Source, do: str | None, start_s: float, end_s: float) -> Trace:
+    trace = source.between(start_s, end_s).trace(DO, do)
+    within = (trace.time_s >= start_s) & (trace.time_s <= end_s)
+    if not within.any():
+        all_s = source.trace(DO, trace.name).time_s if source.recording else trace.time_s
+        if len(all_s):
+            raise InputError(
+                f"{source.path}: no DO reading lies between --from and --to. "
+                f"The readings run from {all_s[0]:.0f} s to {all_s[-1]:.0f} s."
+            )
+    return replace(trace, time_s=trace.time_s[within], values=trace.values[within])
+
+
+def _aeration(source: Source, apparatus: str, choice: str | None) -> Trace | None:
+    """The switch or air flow that the user names, or else the one switch that plainly belongs to this DO."""
+    if choice == NO_AERATION:
+        return None
+    if choice is not None:
+        with contextlib.suppress(InputError):
+            return source.switch(AERATION, choice)
+        return source.trace(AERATION, choice)
+    found = source.candidates(AERATION)
+    # Names with an apparatus must agree in it. Without one, a second probe leaves open whose air it is.
+    own = [name for name in found if name.startswith(f"{apparatus}.")]
+    if not own and len(source.candidates(DO)) == 1:
+        own = [name for name in found if "." not in name]
+    if len(own) == 1:
+        with contextlib.suppress(InputError):
+            air = source.switch(AERATION, own[0])
+            source.notes.append(f"The aeration is taken from '{own[0]}' (--aeration changes that).")
+            return air
+    return None
+
+
+def _aerating(source: Source, air: Trace, time_s: Floats) -> Floats:
+    """1 or 0 at each of these times. A state holds until the next, as some loggers write only changes."""
+    known = ~np.isnan(air.values)
+    values = air.values[known]
+    if not np.isin(values, (0, 1)).all():
+        limit = _AIR_OFF_SHARE * float(np.quantile(values, 0.99))
+        source.notes.append(f"The air is taken to be off while '{air.name}' is at most {limit:.3g}.")
+        values = (values > limit).astype(float)
+    return Trace(air.name, "", air.time_s[known], values).at(time_s)
+
+
+def _recorded_settings(source: Source, apparatus: str, start_s: float, end_s: float) -> Mapping[str, Any]:
+    """The method and the probe lag with which the daemon last worked out this vessel's OUR in that time."""
+    if source.recording is None:
+        return {}
+    start_ms, end_ms = (round(min(max(1000 * time_s, FIRST_MS), LAST_MS)) for time_s in (start_s, end_s))
+    events = source.recording.events(start_ms, end_ms, ("our", "our_rejected"), newest_first=True)
+    return next((event.data for event in events if event.apparatus == apparatus), {})

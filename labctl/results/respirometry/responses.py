@@ -1,0 +1,153 @@
+"""How a run responded to one of its doses, by the best method that its data allow."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.analysis.aeration import aerated_response
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.intervals import NoFigureError, stderr_of
+from labctl.analysis.kinetics import fit_exponential
+from labctl.analysis.pulse import (
+    FASTEST_DECAY_PER_H,
+    FEWEST_ENDOGENOUS,
+    Pulse,
+    Response,
+    find_pulse,
+    respond,
+    settled_s,
+)
+from labctl.analysis.uptake import Uptake, uptake_by_balance, uptake_by_points
+from labctl.base.units import show_duration
+from labctl.results.respirometry.findings import Findings
+from labctl.results.respirometry.runs import Dose, Points, Run
+
+METHOD = (
+    "The endogenous baseline is an exponential through the OUR points before and after each pulse, with a "
+    "step for the biomass that the dose adds. ΔO₂ is the uptake above it, from an oxygen balance over the DO "
+    "readings or else from the OUR points. With the air on throughout, it is from kLa and the DO deficit."
+)
+_MOST_FOOD = 0.05  # g COD for each g of solids
+_HIGH_RETURN = 0.25
+_RECENT_S = 3 * 3600.0
+_FEWEST_IN_PULSE = 5
+_ROUGH = 0.1
+
+
+@dataclass(frozen=True)
+class Dosed:
+    dose: Dose
+    place: str
+    """How a warning names it."""
+    response: Response
+    pulse: Pulse | None
+    """None with the air on throughout."""
+    figures: dict[str, Estimate]
+    temperature_c: float | None
+
+
+def place_of(run: Run, dose: Dose) -> str:
+    return f"{run.name}{', dose' if run.name else 'Dose'} at {show_duration(dose.time_s)}"
+
+
+def is_aerated(run: Run) -> bool:
+    """Whether the air seems to have been on throughout."""
+    if run.aerating is not None:
+        return not (run.aerating == 0).any()
+    return len(run.do.time_s) > 0 and len(run.points.our) <= 1  # the way down a dip can pass for a tooth
+
+
+def endogenous_before(run: Run, time_s: float) -> Points:
+    """The points from the end of the last pulse, or the start of the run, up to an addition or the end."""
+    earlier = [group for group in run.additions() if group[-1].time_s < time_s]
+    own = [group for group in run.additions() if group[0].time_s <= time_s <= group[-1].time_s]
+    until_s = own[0][0].time_s if own else time_s
+    last_s = earlier[-1][-1].time_s if earlier else -math.inf
+    points = _whole(run.points.between(last_s, until_s))
+    if not earlier or len(points.our) <= FEWEST_ENDOGENOUS:
+        return points
+    return points.between(settled_s(points.time_s, points.our, last_s), until_s)
+
+
+def _whole(points: Points) -> Points:
+    """The points less a last fall that was cut short, to aerate for a dose. It gives a rough OUR."""
+    lengths_s = points.end_s - points.start_s
+    cut = len(lengths_s) > 1 and lengths_s[-1] < lengths_s[-2] / 2
+    return points[:-1] if cut else points
+
+
+def evaluate(run: Run, dose: Dose, findings: Findings, kla_per_h: float | None = None) -> Dosed:
+    """Raises NoFigureError if the dose gives no ΔO₂."""
+    place, until_s = place_of(run, dose), run.undisturbed_until_s(dose.time_s)
+    if is_aerated(run):
+        kept = run.do.time_s < until_s
+        response, kla = aerated_response(run.do.time_s[kept], run.do.values[kept], dose.time_s, kla_per_h)
+        pulse, figures = None, {"kla": kla}
+        if kla_per_h is None:
+            findings.warn(
+                place,
+                "The air is taken to be on throughout, and kLa comes from the return of DO. That reads low "
+                "unless the substrate ran out abruptly: give --kla if it is known",
+            )
+    else:
+        before, after = endogenous_before(run, dose.time_s), _whole(run.points.between(dose.time_s, until_s))
+        pulse = find_pulse(
+            np.append(before.time_s, after.time_s), np.append(before.our, after.our), dose.time_s
+        )
+        response = respond(pulse, _uptake(run, after, pulse, until_s))
+        figures = {"endogenous_our": pulse.endogenous_our}
+        _check_baseline(findings, place, pulse, before, after)
+    if not run.inhibitor_mg_l(dose) and response.delta_o2.value <= 2 * stderr_of(response.delta_o2):
+        raise NoFigureError("no uptake stands out from the baseline")
+    figures |= {"delta_o2": response.delta_o2, "peak_our_ex": response.peak_our_ex}
+    if dose.role != "blank" and 2 * stderr_of(response.delta_o2) > _ROUGH * abs(response.delta_o2.value):
+        findings.warn(place, f"ΔO₂ is rough: {response.delta_o2.show_interval()} mg/L")
+    span_s = dose.time_s, float(response.time_s[-1])
+    findings.check_oxygen(run, place, *span_s)
+    food = food_ratio(run, dose) if dose.substance == "acetate" else None
+    if food and food > _MOST_FOOD:
+        findings.warn(place, f"F/M is {food:.2g}, over {_MOST_FOOD:g}: the sludge grows during the test")
+    return Dosed(dose, place, response, pulse, figures, findings.conditions(run, place, *span_s))
+
+
+def food_ratio(run: Run, dose: Dose) -> float | None:
+    """F/M: the COD dosed over the solids to which the sludge was diluted, or else over its VSS."""
+    diluted = [d.amount for d in run.doses if d.substance == "dilution" and d.time_s <= dose.time_s]
+    solids_mg_l = diluted[-1] if diluted else run.vss_g_l and 1000 * run.vss_g_l
+    return dose.amount / solids_mg_l if dose.amount and solids_mg_l else None
+
+
+def check_endogenous(findings: Findings, place: str, points: Points) -> None:
+    """Warn if OUR falls faster than decay can make it."""
+    with contextlib.suppress(NoFigureError):
+        rate = fit_exponential(points.time_s, points.our).rate_per_d
+        if rate.high is not None and -rate.high / 24 > FASTEST_DECAY_PER_H:
+            findings.warn(
+                place, f"The sludge is not yet endogenous: OUR falls by {-rate.value / 24:.0%} an hour"
+            )
+
+
+def _uptake(run: Run, after: Points, pulse: Pulse, until_s: float) -> Uptake:
+    if run.aerating is not None:
+        kept = run.do.time_s <= until_s
+        with contextlib.suppress(NoFigureError):
+            readings = run.do.time_s[kept], run.do.values[kept], run.aerating[kept]
+            return uptake_by_balance(*readings, pulse.dose_s, pulse.end_s)
+    return uptake_by_points(after.start_s, after.end_s, after.our, pulse.dose_s, pulse.end_s)
+
+
+def _check_baseline(findings: Findings, place: str, pulse: Pulse, before: Points, after: Points) -> None:
+    check_endogenous(findings, place, before.between(pulse.dose_s - _RECENT_S, math.inf))
+    for side, count in (("before", len(before.our)), ("after", int((pulse.points_s > pulse.end_s).sum()))):
+        if count < FEWEST_ENDOGENOUS:
+            findings.warn(place, f"The baseline rests on too few points: {count} {side} the pulse")
+    if (count := int((after.time_s <= pulse.end_s).sum())) < _FEWEST_IN_PULSE:
+        findings.warn(place, f"The pulse has only {count} OUR points")
+    if pulse.growth > _HIGH_RETURN:
+        findings.warn(
+            place,
+            f"OUR ends {pulse.growth:.0%} above its level before the dose. If the sludge was not yet "
+            "endogenous again, ΔO₂ is too low",
+        )

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+
+from labctl.analysis.our.whole_log import fit_log
+from support.teeth import rms_error, saw_tooth
+
+pytestmark = pytest.mark.filterwarnings("error")
+T = np.arange(8000.0)
+
+
+def noise(sd, size=T.size):
+    return sd * np.random.default_rng(1).standard_normal(size)
+
+
+def filtered_noise(sd, likeness, size=T.size):
+    return np.convolve(noise(sd, size + 299), likeness ** np.arange(300), "valid") * (1 - likeness**2) ** 0.5
+
+
+def flushed(our, height, period_s, plateau=0.0):
+    """Ten straight falls, each after a quick rise and a plateau of so many times its own length."""
+    fall_s = 3600 * height / our
+    corners_s = np.cumsum([0, 0.25, plateau + 1e-9, 1]) * fall_s
+    t = np.arange(0, 10 * corners_s[-1], period_s)
+    return t, 8.5 - np.interp(t % corners_s[-1], corners_s, [height, 0, 0, height])
+
+
+@pytest.mark.parametrize(
+    ("our", "height", "period_s", "plateau", "sd", "step", "within"),
+    [
+        (1, 0.2, 0.5, 0, 0.02, 0.001, 0.03),
+        (1, 2, 600, 0, 0.02, 0.001, 0.03),
+        (200, 8, 0.5, 0, 0.02, 0.001, 0.01),
+        (200, 2, 5, 0, 0.02, 0.01, 0.04),
+        (20, 0.2, 1, 0, 0.005, 0.001, 0.05),
+        (20, 2, 60, 0, 0.02, 0.1, 0.05),
+        (5, 2, 1, 0, 0, 0.1, 0.01),
+        (10, 2, 1, 0, 0.2, 0.01, 0.05),
+        (20, 1.5, 1, 1, 0.02, 0.01, 0.02),
+        (20, 1.5, 1, 20, 0.02, 0.01, 0.02),
+        (20, 2, 60, 5, 0.02, 0.01, 0.06),
+    ],
+)
+def test_every_fall_is_found_at_any_scale(our, height, period_s, plateau, sd, step, within):
+    t, do = flushed(our, height, period_s, plateau)
+    points, rejected = fit_log(t, np.round((do + noise(sd, len(t))) / step) * step)
+    assert (len(points), rejected) == (10, [])
+    assert rms_error(points, our) < within
+
+
+@pytest.mark.parametrize("with_air", [True, False])
+@pytest.mark.parametrize("our", [10, 100])
+@pytest.mark.parametrize("harm", ["none", "spikes", "dropouts", "flushes cut out"])
+def test_a_damaged_log_gives_each_tooth(harm, our, with_air):
+    log = saw_tooth(our, teeth=8, lag_s=30)
+    do, kept = log.do.copy(), log.time_s >= 0
+    if harm == "spikes":
+        do[17::53] += noise(1.5, len(do[17::53]))
+    elif harm == "dropouts":
+        do[log.time_s % 400 < 15] = np.nan
+    elif harm == "flushes cut out":
+        kept = log.aerating == 0
+    points, _ = fit_log(log.time_s[kept], do[kept], log.aerating[kept] if with_air else None, "auto", 30)
+    assert len(points) == 8
+    assert rms_error(points, our) < 0.02
+
+
+def test_filtered_noise_does_not_break_a_fall_up():
+    t, do = flushed(5, 2, 1)
+    assert len(fit_log(t, do + filtered_noise(0.03, 0.9, len(t)))[0]) == 10
+
+
+def test_small_bumps_do_not_break_a_fall_up():
+    points, _ = fit_log(T, 8 - T / 1800 + 0.15 * (T % 1000 > 940) + noise(0.005))
+    assert [round(point.our, 1) for point in points] == [2]
+
+
+def test_low_teeth_on_a_sinking_setpoint_stay_apart():
+    points, _ = fit_log(T, 8 - T / 2000 - np.abs(T % 200 - 100) * 0.003 + noise(0.003))
+    assert len(points) >= 39
+    assert rms_error(points, 12.6) < 0.03
+
+
+def test_a_gap_that_hides_a_flush_splits_the_fall():
+    t = np.concatenate((T[:600], T[1800:2400]))
+    do = np.concatenate((8 - T[:600] / 360, 6.3 - T[:600] / 360)) + noise(0.01, 1200)
+    assert [round(point.our) for point in fit_log(t, do)[0]] == [10, 10]
+
+
+@pytest.mark.parametrize("level", [0, 4])
+def test_one_long_fall_that_comes_to_rest(level):
+    points, _ = fit_log(T, np.maximum(8 - T / 360, level) + noise(0.02))
+    assert [round(point.our, 1) for point in points] == [10]
+
+
+@pytest.mark.parametrize(
+    ("do", "reason"),
+    [
+        (np.full_like(T, 6), "never falls"),
+        (6 + noise(0.3), "never falls"),
+        (6 + filtered_noise(0.05, 0.95), "never falls"),
+        (np.round(5.05 + noise(0.02), 1), "never falls"),
+        (7 - T / 24000 + noise(0.02), "drift"),
+        (8 - 7 * np.exp(-T / 900) + noise(0.02), "rises"),
+        (6 + 2 * np.exp(-T / 400) + noise(0.02), "levels off"),
+    ],
+    ids=["constant", "noise", "filtered noise", "flicker", "drift", "re-aeration", "air always on"],
+)
+def test_a_log_without_a_fall_says_why(do, reason):
+    points, rejected = fit_log(T, do)
+    assert points == []
+    assert reason in rejected[0].reason
+
+
+def test_air_that_is_never_off_says_so():
+    assert "never off" in fit_log(T, 8 - T / 3600, np.ones_like(T))[1][0].reason
+
+
+def test_a_dip_on_a_plateau_is_not_a_tooth():
+    t, do = flushed(20, 2, 1, plateau=3)
+    points, rejected = fit_log(t, do - np.interp(t, [5000, 5100, 5120], [0, 0.25, 0]) + noise(0.005, len(t)))
+    assert len(points) == 10
+    assert ["too small" in rejection.reason for rejection in rejected] == [True]
