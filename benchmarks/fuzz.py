@@ -37,10 +37,10 @@ from labctl.control.conditions import parse_condition
 from labctl.control.scan import Scan
 from labctl.control.scope import Scope
 from labctl.devices.link import DeviceError, Link, NoReply
+from labctl.engine.requests import parse_request
 from labctl.recording import chunks
 from labctl.rig.files import recipe_texts
 from labctl.rig.load import load_rig, parse_rig
-from labctl.runtime.requests import parse_request
 from labctl.tables.importer import import_log
 from labctl.tables.options import TableOptions
 

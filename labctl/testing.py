@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from labctl.base.settings import Place, Table
-from labctl.devices.bench import Bench, Station
 from labctl.devices.driver import Bad, DeviceError, Driver, Level, NoReply, Use
 from labctl.devices.link import Link, Links
 from labctl.devices.wiring import DevicePlan, plan_devices
+from labctl.simulation.emulated_devices import Bench, Station
 
 __all__ = ["check_contract", "transcript"]
 

@@ -8,9 +8,9 @@ import numpy as np
 import tomlkit
 
 from labctl.control.scan import Scan
+from labctl.engine.simulated_rig import simulated_hardware
 from labctl.recording.reader import Recording
 from labctl.rig.load import load_rig
-from labctl.runtime.rehearsal import simulated_hardware
 from speed.measure import OFF, median_of, seconds
 from support import labctl
 from support.devices import EmulatorProcess

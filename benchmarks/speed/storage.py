@@ -4,11 +4,11 @@ import contextlib
 import sqlite3
 import time
 
+from labctl.engine.engine import Engine
+from labctl.engine.simulated_rig import simulated_hardware
 from labctl.recording.overview import overview
 from labctl.recording.reader import Recording
 from labctl.rig.load import load_rig
-from labctl.runtime.engine import Engine
-from labctl.runtime.rehearsal import simulated_hardware
 from speed.measure import OFF, median_of
 from support import labctl, wait_until
 from support.daemons import Daemon

@@ -13,10 +13,10 @@ from urllib.parse import quote, unquote
 import tomlkit
 
 from labctl.base.errors import InputError
-from labctl.devices.bench import Bench
-from labctl.devices.emulation import Emulation
-from labctl.devices.simulated import build_plants
 from labctl.rig.load import Rig
+from labctl.simulation.emulated_devices import Bench
+from labctl.simulation.emulation import Emulation
+from labctl.simulation.hardware import build_plants
 
 _HEADING = "# Written by `labctl emulate`, which overwrites it."
 _TICK_S = 0.1

@@ -20,9 +20,9 @@ def check(
 ) -> None:
     """Check a rig file."""
     from labctl.design.models.process import Process
-    from labctl.devices.simulated import build_plants
+    from labctl.remote.web.layout import check_dashboard
     from labctl.rig.load import load_rig
-    from labctl.web.layout import check_dashboard
+    from labctl.simulation.hardware import build_plants
 
     loaded = load_rig(rig)
     for table in loaded.processes.values():
@@ -47,7 +47,7 @@ def _read_devices(rig: "Rig") -> None:
     import asyncio
     import logging
 
-    from labctl.devices.probe import probe
+    from labctl.devices.check import probe
 
     logging.disable()  # the findings say it better than the libraries do
     findings = asyncio.run(probe(rig.devices))

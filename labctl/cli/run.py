@@ -46,8 +46,8 @@ def run(
     from labctl.daemon.logs import start_logging
     from labctl.daemon.process import run_loop
     from labctl.daemon.run import Run, run_daemon
+    from labctl.engine.requests import parse_request
     from labctl.rig.load import load_rig
-    from labctl.runtime.requests import parse_request
 
     if parse_speed(speed) != 1 and not sim:
         raise InputError("--speed needs --sim: real hardware runs in real time")

@@ -22,9 +22,9 @@ def view(
     import contextlib
 
     from labctl.daemon.process import on_stop_signal, run_loop
-    from labctl.web.access import Access, is_loopback, parse_address
-    from labctl.web.finished import Finished
-    from labctl.web.server import serve_finished, take_port
+    from labctl.remote.web.access import Access, is_loopback, parse_address
+    from labctl.remote.web.finished import Finished
+    from labctl.remote.web.server import serve_finished, take_port
 
     host, port = parse_address(web)
     if not is_loopback(host):

@@ -9,7 +9,7 @@ import socket
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from labctl.runtime.live import Live
+from labctl.engine.live import Live
 
 log = logging.getLogger(__name__)
 

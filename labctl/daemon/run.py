@@ -14,15 +14,15 @@ from pathlib import Path
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
-from labctl.calibration.calibrator import Calibrator
-from labctl.daemon import notify
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
-from labctl.daemon.results import Analyst
+from labctl.daemon.recipe_results import Analyst
 from labctl.devices.devices import Devices
+from labctl.engine import simulated_rig
+from labctl.engine.calibration.calibrator import Calibrator
+from labctl.engine.engine import Engine
 from labctl.recording.files import claimed
+from labctl.remote import notify
 from labctl.rig.load import Rig
-from labctl.runtime import rehearsal
-from labctl.runtime.engine import Engine
 
 log = logging.getLogger(__name__)
 
@@ -114,12 +114,12 @@ def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
     broker = site = None
     # Imported only when used, to spare a run without them the time and the memory.
     if (run.broker or settings.mqtt.broker) != "off":
-        from labctl.mqtt.connection import find_broker, run_embedded
-        from labctl.mqtt.service import serve_mqtt
+        from labctl.remote.mqtt.connection import find_broker, run_embedded
+        from labctl.remote.mqtt.service import serve_mqtt
 
         broker = find_broker(run.broker, settings.mqtt, rig.folder)
     if (address := run.web or settings.web.listen) != "off":
-        from labctl.web.server import open_site, serve_site
+        from labctl.remote.web.server import open_site, serve_site
 
         site = open_site(address, rig)
         held.enter_context(site.socket)
@@ -150,12 +150,12 @@ def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
 def _engine(run: Run) -> Engine:
     if not run.simulated:
         return Engine(run.rig, Devices(run.rig.devices), run.recording)
-    hardware = rehearsal.simulated_hardware(run.rig, run.seed)
+    hardware = simulated_rig.simulated_hardware(run.rig, run.seed)
     engine = Engine(run.rig, hardware, run.recording, "simulated", run.speed)
-    rehearsal.connect_plants(engine, hardware)
+    simulated_rig.connect_plants(engine, hardware)
     recipes = {command.target.partition(".")[0] for command in run.commands if command.verb == "do"}
     if recipes or run.speed == math.inf:
-        rehearsal.add_operator(engine)
+        simulated_rig.add_operator(engine)
     if recipes and run.duration_s == math.inf:
         engine.live.listeners.append(partial(_finish_with_recipes, engine, recipes))
     return engine

@@ -9,9 +9,9 @@ from labctl.base.signals import Quality, Reading, Value
 from labctl.devices.driver import Bad, DeviceError, Level, NoReply
 from labctl.devices.hardware import online_signal
 from labctl.devices.link import PortLink
-from labctl.devices.outputs import Outputs, Pulse, Write
 from labctl.devices.session import Session
 from labctl.devices.wiring import DevicePlan
+from labctl.devices.write_queue import Outputs, Pulse, Write
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
 _LOG_WINDOW_S, _MOST_LOG_LINES = 600.0, 10

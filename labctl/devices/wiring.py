@@ -13,9 +13,9 @@ from labctl.base.settings import Place, Settings, Table, in_unit
 from labctl.base.signals import Signal, Value
 from labctl.base.units import conversion, parse_quantity
 from labctl.base.water import STANDARD_PRESSURE_KPA
+from labctl.devices.bindings import COLDEST_C, HIGHEST_LIVE_MA, LOWEST_LIVE_MA, WARMEST_C, Tap, WaterSource
 from labctl.devices.driver import Channel, Driver, Use
 from labctl.devices.options import DeviceOptions, SerialPort
-from labctl.devices.taps import COLDEST_C, HIGHEST_LIVE_MA, LOWEST_LIVE_MA, WARMEST_C, Tap, WaterSource
 
 _MILLIAMPERES = {"A": 1000.0, "mA": 1.0, "uA": 0.001, "µA": 0.001, "μA": 0.001}
 

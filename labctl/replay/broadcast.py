@@ -9,13 +9,13 @@ from labctl.base.errors import InputError
 from labctl.base.frames import Frame
 from labctl.base.signals import Event
 from labctl.control.program import RIG
-from labctl.mqtt.connection import Broker, find_broker, run_embedded
-from labctl.mqtt.service import serve_mqtt
+from labctl.engine.live import MOST_EVENTS_WAITING, Feed, Live
 from labctl.recording.format import ClockMark
+from labctl.remote.mqtt.connection import Broker, find_broker, run_embedded
+from labctl.remote.mqtt.service import serve_mqtt
 from labctl.replay.player import Player
 from labctl.rig.load import Rig
 from labctl.rig.schema import MqttSettings
-from labctl.runtime.live import MOST_EVENTS_WAITING, Feed, Live
 
 _DELIVERY_LIMIT_S = 10.0
 

@@ -9,14 +9,14 @@ import numpy as np
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role, Signal, Value
 from labctl.devices.conditioning import Conditioner
-from labctl.devices.plant import Plant
+from labctl.engine.simulated_rig import simulated_hardware
 from labctl.recording.chunks import join
 from labctl.recording.format import CommandRecord
 from labctl.recording.reader import Recording
 from labctl.replay.player import Player, Scans, action_of
 from labctl.replay.stretches import Stretch, whole_sessions
 from labctl.rig.load import Rig
-from labctl.runtime.rehearsal import simulated_hardware
+from labctl.simulation.plant import Plant
 
 _LONGEST_GAP_MS = 3_600_000
 """Of a longer stop of the daemon, the plants live through only this much."""

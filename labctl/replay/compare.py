@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from labctl.base.frames import Frame
 from labctl.base.signals import Event, Quality, Role, Signal
+from labctl.engine.engine import EDGE_EVENTS
 from labctl.recording.chunks import EMPTY, QUALITIES, Series, by_signal, join, to_series
 from labctl.recording.format import to_json
 from labctl.recording.reader import Recording
 from labctl.replay.stretches import Stretch
 from labctl.replay.tally import Difference, Tally
-from labctl.runtime.engine import EDGE_EVENTS
 
 _NOT_FROM_THE_SCAN = EDGE_EVENTS | {"import", "replay"}
 _FRAMES_AT_ONCE = 3600

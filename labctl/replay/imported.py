@@ -16,11 +16,11 @@ from pydantic import PrivateAttr
 from labctl.analysis.our.whole_log import Outcome, fit_log
 from labctl.base.errors import InputError
 from labctl.base.signals import Quality, Role, Signal, Value
-from labctl.blocks.fouling import Fouling
-from labctl.blocks.membrane import Membrane
-from labctl.blocks.our import Our, OurState
 from labctl.control.alarms import Alarms
 from labctl.control.block import Block
+from labctl.control.blocks.fouling import Fouling
+from labctl.control.blocks.membrane import Membrane
+from labctl.control.blocks.our import Our, OurState
 from labctl.control.conditions import Condition
 from labctl.control.io import Io
 from labctl.control.outputs import Outputs

@@ -11,12 +11,12 @@ from labctl.control import state
 from labctl.control.program import RIG
 from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.devices.conditioning import Conditioner, Input
+from labctl.engine.resuming import scan_before
 from labctl.recording.format import CommandRecord, Session
 from labctl.recording.playback import recorded_scans
 from labctl.recording.reader import Recording
 from labctl.replay.stretches import Stretch, unbroken
 from labctl.rig.load import Rig, parse_rig
-from labctl.runtime.history import scan_before
 
 Scans = Iterator[tuple[int, dict[str, Reading]]]
 

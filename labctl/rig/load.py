@@ -17,12 +17,12 @@ from labctl.control.outputs import Output
 from labctl.control.program import RIG, Program, WiredBlock, running_signal
 from labctl.control.scope import Scope, checked_name
 from labctl.devices.conditioning import Input
-from labctl.devices.plant import PlantSetup
-from labctl.devices.simulated import PlantPlan
 from labctl.devices.wiring import DevicePlan, Wire, plan_devices
 from labctl.rig import signals, watch
 from labctl.rig.files import find_rig, merge, read_files, recipe_texts
 from labctl.rig.schema import ApparatusTable, RigFile
+from labctl.simulation.hardware import PlantPlan
+from labctl.simulation.plant import PlantSetup
 
 
 @dataclass(frozen=True)

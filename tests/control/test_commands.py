@@ -2,10 +2,10 @@ import pytest
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.signals import Quality
-from labctl.blocks.band import Band
 from labctl.control import state
+from labctl.control.blocks.band import Band
 from labctl.control.scan import Scan
-from labctl.runtime.requests import parse_request
+from labctl.engine.requests import parse_request
 from support.rigs import Bench
 
 

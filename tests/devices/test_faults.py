@@ -11,7 +11,7 @@ import pytest
 import serial
 
 from labctl.base.signals import Quality
-from labctl.devices.probe import probe
+from labctl.devices.check import probe
 from labctl_simulators.emulators.atlas import AtlasDo
 from support.devices import BOARD, Scanned, emulated, plan, until, wire
 

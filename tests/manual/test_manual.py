@@ -108,7 +108,7 @@ def test_the_wheel_holds_the_packages_and_their_data(tmp_path):
     data = {
         "config/pilot.toml",
         "config/recipes/yield.toml",
-        "web/static/index.html",
+        "remote/web/static/index.html",
         "design/models/matrices/asm1.toml",
     }
     assert {f"labctl/{name}" for name in data} <= set(names)

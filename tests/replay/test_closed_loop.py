@@ -1,8 +1,8 @@
 import pytest
 
+from labctl.engine import simulated_rig
 from labctl.recording.reader import Recording
 from labctl.rig.load import parse_rig
-from labctl.runtime import rehearsal
 from support import labctl
 from support.replays import SMALL, assert_identical, do, replay, row, set_, simulate
 
@@ -73,7 +73,7 @@ def prompt_operator(engine):
     engine.live.listeners.append(answer)
 
 
-@pytest.mark.parametrize("operator", [prompt_operator, rehearsal.add_operator])
+@pytest.mark.parametrize("operator", [prompt_operator, simulated_rig.add_operator])
 def test_a_confirmation_waits_for_its_prompt(tmp_path, operator):
     path = run_recipe(tmp_path / "run.db", operator)
     replay(path, simulated=True, settings=[set_("line.do_low", 2)], output=tmp_path / "again.db")

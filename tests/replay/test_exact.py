@@ -6,10 +6,10 @@ import sqlite3
 import pytest
 
 from labctl.base.errors import InputError
+from labctl.engine import simulated_rig
 from labctl.recording.format import CommandRecord, Session
 from labctl.recording.reader import Recording
 from labctl.recording.writer import Writer
-from labctl.runtime import rehearsal
 from support import labctl, wait_until
 from support.replays import SMALL, assert_identical, do, replay, row, set_, simulate, small_rig
 
@@ -71,8 +71,8 @@ def test_a_day_with_commands_faults_restarts_and_an_edited_rig_is_identical(tmp_
 
 def test_the_pilot_is_identical_through_a_recipe_a_restart_and_a_start_in_the_middle(tmp_path):
     commands = [(60, do("resp1.recipe", "yield")), (200, set_("mbr.filter_time", 120))]
-    path = simulate(tmp_path / "pilot.db", 1500, commands, "pilot", prepare=rehearsal.add_operator)
-    simulate(path, 500, (), "pilot", at_s=1600, prepare=rehearsal.add_operator)
+    path = simulate(tmp_path / "pilot.db", 1500, commands, "pilot", prepare=simulated_rig.add_operator)
+    simulate(path, 500, (), "pilot", at_s=1600, prepare=simulated_rig.add_operator)
     assert events(path, "recipe") and events(path, "cycle")
     assert_identical(path)
     assert_identical(path, start="700s", end="1900s")

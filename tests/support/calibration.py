@@ -5,11 +5,11 @@ import json
 import random
 import time
 
-from labctl.calibration.book import BookFile
-from labctl.calibration.calibrator import Calibrator
-from labctl.runtime.engine import Engine
-from labctl.runtime.rehearsal import simulated_hardware
-from labctl.runtime.requests import parse_request
+from labctl.engine.calibration.calibrator import Calibrator
+from labctl.engine.calibration.file import BookFile
+from labctl.engine.engine import Engine
+from labctl.engine.requests import parse_request
+from labctl.engine.simulated_rig import simulated_hardware
 from support.rigs import rig
 
 

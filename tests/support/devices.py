@@ -8,9 +8,9 @@ import time
 
 from labctl.base.settings import Place, Table
 from labctl.base.signals import Role, Signal
-from labctl.devices.bench import Bench
 from labctl.devices.devices import Devices
 from labctl.devices.wiring import Connection, Wire, plan_devices
+from labctl.simulation.emulated_devices import Bench
 from support import LABCTL, wait_until
 
 QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}

@@ -6,13 +6,13 @@ from labctl.base.frames import Command, Frame
 from labctl.base.settings import Place, Table
 from labctl.base.signals import Quality, Role
 from labctl.base.water import viscosity_pa_s
-from labctl.blocks.fouling import Fouling
+from labctl.control.blocks.fouling import Fouling
 from labctl.control.io import Io
 from labctl.control.scan import Scan
 from labctl.control.scope import Scope
 from labctl.devices.conditioning import Conditioner
+from labctl.engine.simulated_rig import simulated_hardware
 from labctl.rig.load import load_rig
-from labctl.runtime.rehearsal import simulated_hardware
 
 DAY_S = 86_400
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.base.settings import Place, Table
 from labctl.base.signals import Event, Role, Signal
-from labctl.devices.plant import PlantSetup
+from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.respirometer import Respirometer
 from labctl_simulators.plants.side_stream import SideStreamMbr
 from labctl_simulators.plants.submerged import SubmergedMbr

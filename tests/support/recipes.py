@@ -8,9 +8,9 @@ from labctl.control import state
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import online_signal
-from labctl.devices.simulated import SimulatedHardware
 from labctl.rig.files import read_files
 from labctl.rig.load import parse_rig
+from labctl.simulation.hardware import SimulatedHardware
 
 _DOSE_PUMP = '{ device = "relays", channel = "relay5", safe = "off", pulse = "10 s", volume = "1 mL" }'
 _STOCK = 'pumps.acetate = { output = "dose_pump", stock = "100 g/L" }'

@@ -3,10 +3,10 @@
 import asyncio
 
 from labctl.base.frames import Command
+from labctl.engine import simulated_rig
+from labctl.engine.engine import Engine
 from labctl.replay.run import Replay, run_replay
 from labctl.rig.load import load_rig, parse_rig
-from labctl.runtime import rehearsal
-from labctl.runtime.engine import Engine
 from support import ROOT
 
 SMALL = ROOT / "tests" / "replay" / "small.toml"
@@ -32,9 +32,9 @@ def simulate(path, duration_s, commands=(), rig=None, at_s=0, seed=1, prepare=No
     rig = load_rig(rig) if isinstance(rig, str) else rig or small_rig()
 
     async def run():
-        hardware = rehearsal.simulated_hardware(rig, seed)
+        hardware = simulated_rig.simulated_hardware(rig, seed)
         engine = Engine(rig, hardware, path, "simulated", float("inf"), lambda: BEGAN_S + at_s)
-        rehearsal.connect_plants(engine, hardware)
+        simulated_rig.connect_plants(engine, hardware)
         for time_s, command in commands:
             engine.desk.schedule(engine.pace.start_ms + time_s * 1000, command, "mqtt")
         if prepare:

@@ -9,9 +9,9 @@ from labctl.base.signals import Quality
 from labctl.control import state
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
+from labctl.engine.simulated_rig import simulated_hardware
 from labctl.rig.files import read_files
 from labctl.rig.load import parse_rig
-from labctl.runtime.rehearsal import simulated_hardware
 
 
 def edited(example, *edits):

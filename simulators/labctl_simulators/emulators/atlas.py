@@ -4,7 +4,7 @@ import math
 import re
 from typing import ClassVar, TypeVar
 
-from labctl.devices.emulator import TextEmulator
+from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.atlas import AtlasOptions, AtlasPumpOptions
 
 _OptionsT = TypeVar("_OptionsT", bound=AtlasOptions)

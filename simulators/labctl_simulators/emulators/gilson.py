@@ -1,6 +1,6 @@
 """A Gilson Minipuls 3 on GSIOC."""
 
-from labctl.devices.emulator import Emulator
+from labctl.simulation.emulator import Emulator
 from labctl_drivers.gilson import MinipulsOptions
 
 

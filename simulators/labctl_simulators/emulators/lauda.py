@@ -3,7 +3,7 @@
 import math
 import re
 
-from labctl.devices.emulator import TextEmulator
+from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.lauda import LaudaOptions
 
 

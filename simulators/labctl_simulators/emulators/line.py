@@ -4,7 +4,7 @@ import math
 import re
 
 from labctl.base.errors import InputError
-from labctl.devices.emulator import Terminals, TextEmulator
+from labctl.simulation.emulator import Terminals, TextEmulator
 from labctl_drivers.line import LineOptions
 
 

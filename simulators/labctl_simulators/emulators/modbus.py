@@ -5,7 +5,7 @@ import struct
 
 from pymodbus.framer import FramerRTU
 
-from labctl.devices.emulator import Emulator, Terminals
+from labctl.simulation.emulator import Emulator, Terminals
 from labctl_drivers.modbus import ModbusOptions
 from labctl_drivers.modbus_map import Register
 

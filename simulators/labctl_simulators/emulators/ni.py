@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from labctl.base.errors import InputError
-from labctl.devices.emulator import ServerEmulator, Terminals
-from labctl.devices.serving import LOOPBACK
+from labctl.simulation.emulator import ServerEmulator, Terminals
+from labctl.simulation.servers import LOOPBACK
 from labctl_drivers.ni import DaqmxOptions
 
 try:

@@ -2,7 +2,7 @@
 
 import re
 
-from labctl.devices.emulator import TextEmulator
+from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.watson_marlow import WatsonMarlowOptions
 
 

@@ -10,7 +10,7 @@ from labctl.base.signals import Event
 from labctl.base.water import oxygen_saturation_mg_l
 from labctl.design.models.equilibrium import starting_state
 from labctl.design.models.process import Process
-from labctl.devices.plant import PlantSetup
+from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.instrumented import InstrumentedPlant, PlantOptions, Sensor
 from labctl_simulators.plants.membrane import Material, Membrane
 from labctl_simulators.plants.oxygen import Oxygen, kla_factor

@@ -13,7 +13,7 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.settings import Seconds, Settings, in_unit
 from labctl.base.signals import Quality, Reading, Role, Signal, Value
 from labctl.base.units import conversion
-from labctl.devices.plant import Plant, PlantSetup
+from labctl.simulation.plant import Plant, PlantSetup
 
 LONGEST_STEP_S = 2.0
 _PROBE_FAULTS = {

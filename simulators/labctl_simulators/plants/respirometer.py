@@ -9,7 +9,7 @@ from pydantic import Field
 
 from labctl.base.settings import Seconds, in_unit
 from labctl.base.signals import Event
-from labctl.devices.plant import PlantSetup
+from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.batch import SLUDGES, Batch, Sludge
 from labctl_simulators.plants.carbonate import Carbonate
 from labctl_simulators.plants.instrumented import Celsius, Drive, InstrumentedPlant, PlantOptions, Sensor

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from labctl.base.settings import in_unit
-from labctl.devices.plant import PlantSetup
+from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.bioreactor import (
     FAULTS,
     L_S_PER_ML_MIN,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from labctl.base.water import HEAD_KPA_PER_M
-from labctl.devices.plant import PlantSetup
+from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.bioreactor import (
     FAULTS,
     L_S_PER_ML_MIN,

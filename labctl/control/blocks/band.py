@@ -1,0 +1,68 @@
+"""On/off control between two limits: the saw-tooth of a respirometer, a level, a heater."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from labctl.base.errors import InputError
+from labctl.base.settings import Seconds
+from labctl.control.blocks.loop import Loop, LoopState
+from labctl.control.io import Io
+from labctl.control.scope import reads_like
+
+
+@dataclass
+class BandState(LoopState):
+    on: bool = False
+    lagged: float | None = None
+
+
+class Band(Loop[BandState]):
+    State = BandState
+
+    low: Annotated[str, reads_like("input")] | None = None
+    high: Annotated[str, reads_like("input")] | None = None
+    setpoint: Annotated[str, reads_like("input")] | None = None
+    width: Annotated[str, reads_like("input", difference=True)] | None = None
+    lead: Seconds = 0.0
+    """Switch on what the input will be after this time, to make up for a slow probe."""
+
+    @model_validator(mode="after")
+    def _has_one_band(self) -> Self:
+        given = [key is not None for key in (self.low, self.high, self.setpoint, self.width)]
+        if given not in ([True, True, False, False], [False, False, True, True]):
+            raise InputError("give either low and high, or setpoint and width")
+        return self
+
+    def ordered(self) -> tuple[tuple[str, str], ...]:
+        return ((self.low, self.high),) if self.low and self.high else ()
+
+    def interrupted(self, state: BandState) -> None:
+        state.lagged = None
+
+    def regulate(self, state: BandState, io: Io, reading: float, forced: bool | None) -> float:
+        if lead := self.lead:
+            # A reading runs ahead of its own lagged copy by its slope times that lag.
+            before = reading if state.lagged is None else state.lagged
+            state.lagged = before + (reading - before) * io.dt / (lead + io.dt)
+            reading += reading - state.lagged
+        low, high = self._limits(io)
+        if forced is not None or low is None or high is None:
+            state.on = bool(forced)
+        elif reading <= low:
+            state.on = self.action == "raise"
+        elif reading >= high:
+            state.on = self.action == "lower"
+        return state.on
+
+    def _limits(self, io: Io) -> tuple[float | None, float | None]:
+        if self.low and self.high:
+            return io.values[self.low], io.values[self.high]
+        assert self.setpoint and self.width
+        setpoint, width = io.values[self.setpoint], io.values[self.width]
+        return (
+            (None, None)
+            if setpoint is None or width is None
+            else (setpoint - width / 2, setpoint + width / 2)
+        )

@@ -1,0 +1,149 @@
+"""What an operator can ask of the runner. Nothing changes until the effect of an action is called."""
+
+from collections.abc import Callable, Mapping
+
+from labctl.base.errors import InputError, RefusedError, suggest
+from labctl.base.frames import Command
+from labctl.base.units import parse_quantity, show_duration
+from labctl.control.block import Effect
+from labctl.control.commands import only_options
+from labctl.control.recipes.catalogue import Book
+from labctl.control.recipes.cleans import end_soak
+from labctl.control.recipes.context import Desk
+from labctl.control.recipes.sequencer import announce, present_step
+from labctl.control.recipes.state import Prompt, Run
+from labctl.control.recipes.steps import DONE, Step
+
+
+def _by(command: Command) -> str:
+    return f"by {command.by or 'an operator'}"
+
+
+def _running(desk: Desk, command: Command) -> Run:
+    only_options(command)
+    if desk.state.run is None or desk.run.aborted:
+        raise RefusedError(f"{desk.apparatus} runs no recipe")
+    return desk.run
+
+
+def _begun_step(desk: Desk, book: Book) -> Step:
+    step = present_step(desk, book)
+    if step is None or desk.progress.stage in ("new", DONE):
+        raise RefusedError("the recipe is between two steps: look again, and resume it if it is paused")
+    return step
+
+
+def _recipe(desk: Desk, book: Book, command: Command) -> Effect:
+    """Start the named recipe. The options are its parameters."""
+    state = desk.state
+    if command.value is None:
+        raise InputError(f"name the recipe. {suggest('', book.listing)}")
+    run = book.new_run(str(command.value).strip().lower(), command.options)
+    if state.run:
+        raise RefusedError(f"{desk.apparatus} is running {state.run.name}: abort it first")
+    if state.changes.guard:
+        raise RefusedError(f"confirm this first: {state.changes.guard}")
+
+    def effect() -> None:
+        state.run, state.prompt, state.failed = run, None, False
+
+    return effect
+
+
+def _pause(desk: Desk, book: Book, command: Command) -> Effect:
+    """Hold the recipe at its step. Control goes on."""
+    run = _running(desk, command)
+    if run.paused_s is not None:
+        raise RefusedError(f"{run.name} is paused already")
+    if overrides := desk.state.changes.overrides:
+        raise RefusedError(
+            f"{run.name} holds {overrides[0]} in manual, and must not stand still: wait, or abort"
+        )
+    if run.progress.stage in ("pumped", "pumping"):
+        raise RefusedError("the dose is being pumped: let it end, or abort")
+
+    def effect() -> None:
+        run.paused_s = desk.io.now
+        announce(desk, "paused", f" {_by(command)}")
+
+    return effect
+
+
+def _resume(desk: Desk, book: Book, command: Command) -> Effect:
+    """Go on with the paused recipe."""
+    run = _running(desk, command)
+    if (paused_s := run.paused_s) is None:
+        raise RefusedError(f"{run.name} is not paused")
+
+    def effect() -> None:
+        run.progress.began_s += desk.io.now - paused_s
+        run.paused_s = None
+        announce(desk, "resumed", f" {_by(command)}")
+
+    return effect
+
+
+def _skip(desk: Desk, book: Book, command: Command) -> Effect:
+    """Leave the present step of the recipe, and go on with the next."""
+    run, step = _running(desk, command), _begun_step(desk, book)
+    step.check_skip(desk)
+
+    def effect() -> None:
+        desk.warn(f"step {run.index + 1} of {run.name} was skipped {_by(command)}: {step.describe()}")
+        step.skip(desk)
+
+    return effect
+
+
+def _abort(desk: Desk, book: Book, command: Command) -> Effect:
+    """End the recipe, and put back what it changed."""
+    run = _running(desk, command)
+    return lambda: setattr(run, "aborted", _by(command))
+
+
+def _confirm(desk: Desk, book: Book, command: Command) -> Effect:
+    """Answer the prompt, with a choice if it offers any. The option `ago` says how long ago it was done."""
+    only_options(command, "ago")
+    state = desk.state
+    if (prompt := state.prompt) is None:
+        raise RefusedError(f"{desk.apparatus} has nothing to confirm")
+    _check_answer(prompt, command.value)
+    step = _begun_step(desk, book) if state.run and prompt.waits else None
+    ago_s = parse_quantity(command.options["ago"], "s", bare=True) if command.options else 0.0
+    earliest_s = desk.progress.stage_began_s if step else state.soak.began_s if state.soak else 0.0
+    if not 0 <= ago_s <= desk.io.now - earliest_s + 1:
+        raise InputError(
+            f"'ago' must be from 0 s to {show_duration(desk.io.now - earliest_s)}, when this was asked"
+        )
+    moment_s = max(desk.io.now - ago_s, earliest_s)
+
+    def effect() -> None:
+        state.prompt, state.failed = None, False
+        desk.event("confirmed", f"confirmed {_by(command)}: {prompt.text}", {"by": command.by}, moment_s)
+        if step:
+            step.confirmed(desk, moment_s, late=ago_s > 0)
+        elif prompt.waits:
+            end_soak(desk, moment_s)
+            state.changes.guard = None
+
+    return effect
+
+
+def _check_answer(prompt: Prompt, given: object) -> None:
+    if not prompt.choices:
+        return
+    word = "" if given is None else str(given).strip().lower()
+    if word not in prompt.choices:
+        raise InputError(f"confirm with one of: {', '.join(prompt.choices)}")
+    if word != prompt.answer:
+        raise RefusedError(f"{word} is the wrong chemical: do not use it. This step needs {prompt.answer}.")
+
+
+ACTIONS: Mapping[str, Callable[[Desk, Book, Command], Effect]] = {
+    "recipe": _recipe,
+    "pause": _pause,
+    "resume": _resume,
+    "skip": _skip,
+    "abort": _abort,
+    "confirm": _confirm,
+}

@@ -1,0 +1,138 @@
+"""The block that runs the recipes of an apparatus, one at a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from labctl.base.errors import InputError, RefusedError
+from labctl.base.frames import Command
+from labctl.base.settings import Settings, in_unit
+from labctl.control.block import Block, Effect
+from labctl.control.io import Io
+from labctl.control.program import running_signal
+from labctl.control.recipes import sequencer
+from labctl.control.recipes.actions import ACTIONS
+from labctl.control.recipes.catalogue import Book
+from labctl.control.recipes.cleans import follow_soak
+from labctl.control.recipes.context import Desk
+from labctl.control.recipes.doses import Substance
+from labctl.control.recipes.plan import Kind
+from labctl.control.recipes.state import RecipesState
+from labctl.control.recipes.steps import DONE, Pump, StepScope
+from labctl.control.scope import Scope, drives, gives
+
+
+class DosePump(Settings):
+    output: Annotated[str, drives("pulse")]
+    stock: Annotated[float, in_unit("mg/L"), Field(gt=0)]
+
+
+class Recipes(Block[RecipesState]):
+    State = RecipesState
+    controls = True
+
+    kind: Kind
+    omit: tuple[str, ...] = ()
+    defaults: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """For each recipe, the parameters that differ on this apparatus."""
+    volume: Annotated[float, in_unit("mL"), Field(gt=0)] | None = None
+    pumps: dict[Substance, DosePump] = Field(default_factory=dict)
+    recipe_state: str = gives(
+        "recipe_state",
+        "What the recipe does; waiting is for an operator",
+        type="state",
+        held=True,
+        choices=("idle", "running", "waiting", "paused", "failed"),
+    )
+    recipe_step: str = gives(
+        "recipe_step", "The number of the recipe's step; 0 with no recipe", "", 0, held=True
+    )
+    _book: Book = PrivateAttr()
+    _running: str = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _has_sound_recipes(self, info: ValidationInfo) -> Self:
+        scope = info.context
+        assert isinstance(scope, Scope)
+        if self.pumps and not self.volume:
+            raise InputError('pumps need the volume of the vessel. Add it, as in volume = "2.5 L".')
+        if len({pump.output for pump in self.pumps.values()}) < len(self.pumps):
+            raise InputError("two substances have the same pump. Give each its own, or dose one by hand.")
+        pumps = {
+            str(substance): Pump(
+                scope.signals[pump.output], (self.volume or 0) / pump.stock, scope.pulse_times_s[pump.output]
+            )
+            for substance, pump in self.pumps.items()
+        }
+        seen = StepScope(**vars(scope), pumps=pumps)
+        # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
+        seen.signals = dict(scope.signals)
+        self._book = Book(seen, self.kind, self.omit, self.defaults)
+        self._running = running_signal(scope.full_name(scope.block))
+        return self
+
+    def step(self, state: RecipesState, io: Io) -> None:
+        if state.run or state.changes.blocks:
+            self._work(self._desk(state, io), sequencer.go_on)
+        self._show(state, io)
+
+    def rest(self, state: RecipesState, io: Io) -> None:
+        if state.run or state.changes.blocks:
+            self._work(self._desk(state, io), sequencer.halt)
+        self._show(state, io)
+
+    def interrupted(self, state: RecipesState) -> None:
+        state.restarted = True
+
+    def actions(self) -> Mapping[str, str]:
+        return {name: action.__doc__ or "" for name, action in ACTIONS.items()}
+
+    def prepare(self, action: str, command: Command, state: RecipesState, io: Io) -> Effect:
+        effect = ACTIONS[action](self._desk(state, io), self._book, command)
+        if action == "recipe" and io.values[self._running] is False:
+            raise RefusedError("the apparatus is stopped: start it first")
+        return effect
+
+    def status(self, state: RecipesState, io: Io) -> Mapping[str, Any]:
+        run, prompt, desk = state.run, state.prompt, self._desk(state, io)
+        step = sequencer.present_step(desk, self._book) if run else None
+        left_s = step.left_s(desk) if step and desk.progress.stage not in ("new", DONE) else None
+        return {
+            "recipe": run.name if run else None,
+            "step": step.describe() if step else None,
+            "step_number": run.index + 1 if run else None,
+            "steps": len(self._book.plan(run).steps) if run and step else None,
+            "paused": run is not None and run.paused_s is not None,
+            "left_s": None if left_s is None else max(left_s, 0.0),
+            "prompt": {"text": prompt.text, "choices": list(prompt.choices)} if prompt else None,
+            "recipes": self._book.listing,
+        }
+
+    def _work(self, desk: Desk, scan_once: Callable[[Desk, Book], None]) -> None:
+        try:
+            if desk.state.soak:
+                follow_soak(desk, desk.state.soak)
+            scan_once(desk, self._book)
+        except Exception:
+            # The scan discards the state of a block that fails, and with it the list of what to put back.
+            desk.put_back(restart=False)
+            raise
+
+    def _desk(self, state: RecipesState, io: Io) -> Desk:
+        return Desk(self.recipe_state.partition(".")[0], state, io)
+
+    def _show(self, state: RecipesState, io: Io) -> None:
+        state.restarted = False
+        run, number = state.run, 0
+        if state.prompt and state.prompt.waits:
+            shown = "waiting"
+        elif run:
+            shown = "running" if run.paused_s is None else "paused"
+        else:
+            shown = "failed" if state.failed else "idle"
+        if run:
+            number = run.index + 1
+        if io.values[self.recipe_state] != shown or io.values[self.recipe_step] != number:
+            io.put(self.recipe_state, shown)
+            io.put(self.recipe_step, number)

@@ -1,0 +1,88 @@
+"""What one device's outputs should be, what has been written to them, and what is still to be sent."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from labctl.devices.bindings import Tap
+from labctl.devices.driver import Bad, Level
+
+_TIMER_SLACK_S = 0.5
+
+
+@dataclass(frozen=True)
+class Write:
+    channel: str
+    level: Level
+
+
+@dataclass(frozen=True)
+class Pulse:
+    channel: str
+    seconds: float
+    asked_at: float
+
+
+class Outputs:
+    """Keyed by channel, in the channel's unit. No I/O and no clock."""
+
+    def __init__(self, taps: Mapping[str, Tap]) -> None:
+        self._taps = {channel: tap for channel, tap in taps.items() if tap.use != "input"}
+        self.safe = {channel: tap.to_write(tap.safe) for channel, tap in self._taps.items()}
+        self.wanted = dict(self.safe)
+        """In the order of their last change, which is the order in which they are restored."""
+        self.written: dict[str, Level] = {}
+        self.queue: list[Write | Pulse] = []
+        self.ends: dict[str, float] = {}
+        """When the pulses end that no device times."""
+        self._timed_until: dict[str, float] = {}
+
+    def set(self, channel: str, level: Level) -> None:
+        """A slow device skips values that were overtaken, but never a stop: a valve may depend on it."""
+        del self.wanted[channel]
+        self.wanted[channel] = level
+        stop = Write(channel, self.safe[channel])
+        self.queue = [job for job in self.queue if job.channel != channel or job == stop]
+        if (write := Write(channel, level)) not in self.queue:
+            self.queue.append(write)
+
+    def rewrite(self, levels: Mapping[str, Level]) -> None:
+        """Forget all that was written or waiting, pulses above all, and write `levels`."""
+        self.written, self.ends, self._timed_until = {}, {}, {}
+        self.queue = [Write(channel, level) for channel, level in levels.items()]
+
+    def next_job(self, now: float) -> Write | Pulse | None:
+        for channel, end in self.ends.items():
+            if end <= now:
+                return Write(channel, self.safe[channel])
+        return self.queue.pop(0) if self.queue else None
+
+    def timer_s(self, pulse: Pulse) -> float | None:
+        """What to set the device's own timer to, if it has one: the next whole step."""
+        tap = self._taps[pulse.channel]
+        step_s = tap.channel.timer_step_s
+        if step_s is None or tap.invert:
+            return None
+        return max(1, math.ceil(round(pulse.seconds / step_s, 6))) * step_s
+
+    def done(self, job: Write | Pulse, now: float) -> None:
+        self.ends.pop(job.channel, None)
+        self._timed_until.pop(job.channel, None)
+        if isinstance(job, Write):
+            self.written[job.channel] = job.level
+            return
+        timer_s = self.timer_s(job)
+        self._timed_until[job.channel] = now + (timer_s or job.seconds) + _TIMER_SLACK_S
+        # A coarse timer is only the backstop for a pulse that falls between its steps.
+        if timer_s is None or timer_s - job.seconds > 0.005:
+            self.ends[job.channel] = now + job.seconds
+
+    def astray(self, found: Mapping[str, Level | Bad], now: float) -> list[str]:
+        """The signals whose channels do not read back as they were written."""
+        return [
+            self._taps[channel].signal
+            for channel, level in self.written.items()
+            if channel in found
+            and now >= self._timed_until.get(channel, now)
+            and not self._taps[channel].channel.agrees(level, found[channel])
+        ]

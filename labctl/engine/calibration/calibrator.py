@@ -1,0 +1,128 @@
+"""The action `calibrate`, and the watch that is kept over a calibration between its commands."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from labctl.base.errors import InputError, RefusedError, suggest
+from labctl.base.frames import Command
+from labctl.base.signals import Event
+from labctl.control.commands import Prepared, is_stop, only_options
+from labctl.control.program import RIG
+from labctl.engine.calibration.deliveries import Pulse, Pump
+from labctl.engine.calibration.file import Kind
+from labctl.engine.calibration.probes import Linear, Oxygen, Ph, Probe
+from labctl.engine.calibration.procedure import SOURCE, Procedure
+from labctl.engine.calibration.store import Keeper
+from labctl.engine.calibration.subjects import find_subjects
+from labctl.engine.engine import Engine
+from labctl.rig.watch import CALIBRATION_OK
+
+_PROCEDURES: Mapping[Kind, type[Procedure]] = {
+    "ph": Ph,
+    "oxygen": Oxygen,
+    "linear": Linear,
+    "pump": Pump,
+    "pulse": Pulse,
+}
+_AGES_EVERY_MS = 60_000
+
+
+class Calibrator:
+    """Made before the engine runs, so that the first scan already has the calibrations in force."""
+
+    def __init__(self, engine: Engine, *, simulated_probes: bool = False) -> None:
+        subjects = find_subjects(engine.rig)
+        self._engine, self._keeper = engine, Keeper(engine, subjects)
+        self._procedures = {
+            name: _PROCEDURES[subject.kind](subject, engine, self._keeper)
+            for name, subject in subjects.items()
+        }
+        self._out: list[Procedure] = []
+        self._ages_due_ms = 0
+        for name, procedure in self._procedures.items():
+            if isinstance(procedure, Probe):
+                procedure.is_simulated = simulated_probes
+            if kept := self._keeper.in_force.get(name):
+                procedure.apply_at_start(kept.gain, kept.offset)
+        for name in sorted(self._left_out() & subjects.keys()):
+            self._procedures[name].abandon("labctl was restarted")
+            self._out.append(self._procedures[name])
+        for apparatus in engine.rig.program.apparatus:
+            if names := self._within(apparatus):
+                description = f"Calibrate one of: {', '.join(names)}."
+                engine.desk.add_action(f"{apparatus}.calibrate", description, self._prepare)
+        engine.views |= {"calibrate": self._dialogs, "calibrations": self._keeper.describe}
+        engine.before_scan.append(self._tick)
+        engine.live.listeners.append(self._notice)
+
+    async def run(self) -> None:
+        """Writes the file whenever it changes."""
+        await self._keeper.run()
+
+    def _left_out(self) -> set[str]:
+        """A start is in the recording before it is answered, and in the file only a moment later."""
+        last_steps = {
+            _full_name(record.command): record.command.options["step"]
+            for record in (self._engine.history.commands if self._engine.history else ())
+            if record.command.target.endswith(".calibrate") and record.answer["ok"] and record.command.options
+        }
+        return {*self._keeper.book.out, *(name for name, step in last_steps.items() if step == "start")}
+
+    def _within(self, apparatus: str) -> list[str]:
+        return [name.partition(".")[2] for name in self._procedures if name.startswith(f"{apparatus}.")]
+
+    def _dialogs(self) -> dict[str, Any]:
+        return {name: each.describe(each.stage) for name, each in self._procedures.items()}
+
+    def _prepare(self, command: Command) -> Prepared:
+        apparatus, name = command.target.partition(".")[0], _full_name(command)
+        if name not in self._procedures:
+            word = "" if command.value is None else str(command.value)[:60]
+            problem = f"{apparatus} has nothing to calibrate named '{word}'" if word else "name the signal"
+            raise InputError(f"{problem}. {suggest(word, self._within(apparatus))}")
+        procedure = self._procedures[name]
+        if "step" not in command.options:
+            only_options(command, "step")
+            return Prepared(lambda: None, procedure.describe(procedure.stage))
+        stage = procedure.choose(command)
+        for other in self._out:
+            shared = set(other.subject.occupies) & set(procedure.subject.occupies)
+            if shared and other.is_out and other is not procedure:
+                raise RefusedError(
+                    f"{other.name} is being calibrated, and shares its probe. Finish that first."
+                )
+
+        def effect() -> None:
+            procedure.by = command.by
+            procedure.move(stage)
+            if procedure not in self._out:
+                self._out.append(procedure)
+
+        return Prepared(effect, procedure.describe(stage))
+
+    def _tick(self, time_ms: int) -> None:
+        engine, is_abandoned = self._engine, False
+        if self._out:
+            self._out = [each for each in self._out if each.is_out]
+            for procedure in self._out:
+                procedure.tick(time_ms / 1000)
+                is_abandoned |= procedure.is_abandoned
+        engine.supply(CALIBRATION_OK, not (is_abandoned or self._keeper.troubles))
+        if time_ms >= self._ages_due_ms:
+            self._ages_due_ms = time_ms + _AGES_EVERY_MS
+            self._keeper.supply_ages()
+
+    def _notice(self, event: Event) -> None:
+        if not (
+            self._out and event.kind == "command" and event.data["ok"] and event.data["source"] != SOURCE
+        ):
+            return
+        if is_stop(command := Command(event.data["verb"], event.data["target"], event.data["value"])):
+            for procedure in self._out:
+                if procedure.is_out and event.apparatus in (RIG, procedure.subject.signal.apparatus):
+                    procedure.on_stop(command)
+
+
+def _full_name(command: Command) -> str:
+    apparatus = command.target.partition(".")[0]
+    return f"{apparatus}.{str(command.value).removeprefix(f'{apparatus}.')}"

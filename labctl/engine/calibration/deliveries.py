@@ -1,0 +1,217 @@
+"""Calibrating outputs by weighing what they deliver: the flow of a pump, and the volume of a pulse."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+from labctl.base.errors import InputError, RefusedError
+from labctl.base.frames import Command
+from labctl.base.units import convert
+from labctl.control.commands import LONGEST_MANUAL_S
+from labctl.control.outputs import Output
+from labctl.engine.calibration.dialog import Choice, Field, Numbers, Stage
+from labctl.engine.calibration.fits import Fit, fit_pulse, fit_pump
+from labctl.engine.calibration.procedure import Procedure
+
+_WATER_G_ML = 0.998  # at 20 °C
+_BETWEEN_PULSES_S = 1.5
+
+
+class Delivery(Procedure):
+    put_back = "Put the tubing back in its place."
+    prepare: str
+    """The first instruction."""
+
+    @abstractmethod
+    def run(self) -> Choice: ...
+
+    @property
+    def output(self) -> Output:
+        return self.engine.rig.program.outputs[self.name]
+
+    def begin(self) -> Stage:
+        apparatus = self.subject.signal.apparatus
+        if self.engine.scan.io.values.get(f"{apparatus}.recipe_state") in ("running", "waiting", "paused"):
+            raise RefusedError(f"a recipe runs on {apparatus}, and may need {self.name}. Let it end first.")
+        return self.ready()
+
+    def ready(self, problem: str | None = None) -> Stage:
+        result = problem and f"The run does not count: {problem}. Empty the beaker."
+        return Stage("prepare", self.prepare, (self.run(), self.cancel()), result)
+
+    def running(self, tick: Callable[[float], Stage | None], duration_s: float) -> Stage:
+        if reason := self.obstacle():
+            raise RefusedError(f"{self.name} cannot run: {reason}")
+        halt = Choice("cancel", "Stop", lambda _: self.ready("it was stopped"))
+        return Stage("running", "Wait while it runs.", (halt,), tick=tick, until_s=self.now_s + duration_s)
+
+    def obstacle(self) -> str | None:
+        scan = self.engine.scan
+        if self.subject.signal.apparatus in scan.emergency_stops:
+            return "the emergency stop is on"
+        if not scan.io.values[self.output.online]:
+            return "its device does not answer"
+        return scan.io.held.get(self.name)
+
+    def weighing(self, fit: Callable[[float], Fit]) -> Stage:
+        fields = (
+            Field("mass", "Mass that was delivered", "g", 0.001, 1e6),
+            Field("density", "Density of the liquid", "g/mL", 0.5, 2, _WATER_G_ML),
+        )
+        weigh = Choice(
+            "weigh", "Enter the mass", lambda n: self.review(fit(n["mass"] / n["density"])), fields
+        )
+        again = Choice("again", "Run again", lambda _: self.ready())
+        return Stage("weigh", "Weigh what was delivered, without the beaker.", (weigh, again, self.cancel()))
+
+    def on_stop(self, stop: Command) -> None:
+        if self.stage.name == "running":
+            self.move(self.ready("a stop was given"))
+
+
+class Pump(Delivery):
+    prepare = (
+        "The pump stands still. Lead its outlet into a tared beaker, and see that the tubing is full and "
+        "that no valve can close its way."
+    )
+
+    def take_out(self) -> tuple[str, ...]:
+        self._hold()
+        return ()
+
+    def hand_back(self) -> None:
+        self.ask("set", self.name, "auto")
+
+    def apply(self, gain: float, offset: float) -> None:
+        engine = self.engine
+        engine.conditioner.calibrate_pump(self.subject.signal, self.output.safe, gain)
+        if (written := engine.scan.outputs.state.written.get(self.name)) is not None:
+            engine.hardware.write(engine.conditioner.correct({self.name: written}), {})
+
+    def move(self, stage: Stage) -> None:
+        if self.stage.name == "running":
+            self._hold()
+        super().move(stage)
+
+    def watch(self, now_s: float) -> None:
+        """An operator may prime the pump in manual, but no loop may have it while its outlet is elsewhere."""
+        _, until_s = self.engine.scan.outputs.state.manual.get(self.name, (0, -math.inf))
+        if until_s <= now_s:
+            self._hold()
+
+    def run(self) -> Choice:
+        signal = self.subject.signal
+        assert signal.maximum is not None
+        least, usual = 10.0**-signal.decimals, signal.rounded(signal.maximum / 2)
+        fields = (
+            Field("flow", "Flow, near the one that you use", signal.unit, least, signal.maximum, usual),
+            Field("time", "Time to run", "s", 10, 1800, 60),
+        )
+        return Choice("run", "Run the pump", self._run, fields)
+
+    def _run(self, numbers: Numbers) -> Stage:
+        engine, signal = self.engine, self.subject.signal
+        flow, duration_s = signal.rounded(numbers["flow"]), numbers["time"]
+        began_s: float | None = None
+
+        def tick(now_s: float) -> Stage | None:
+            nonlocal began_s
+            if began_s is None:
+                began_s = now_s
+                # The expiry is a backstop: this ends the run, at the first scan that is late enough.
+                limit_s = duration_s + 3 * engine.rig.program.period_ms / 1000
+                refusal = self.ask("set", self.name, flow, **{"for": limit_s})
+                return self.ready(refusal) if refusal else None
+            if engine.scan.io.values[self.name] != flow:
+                return self.ready(self.obstacle() or "the flow was changed")
+            if now_s - began_s < duration_s:
+                return None
+            on_wire = float(engine.conditioner.correct({self.name: flow})[self.name])
+            asked_ml = convert(on_wire, signal.unit, "mL/s") * (now_s - began_s)
+            return self.weighing(lambda given_ml: fit_pump(asked_ml, given_ml, signal))
+
+        return self.running(tick, duration_s)
+
+    def _hold(self) -> None:
+        self.ask("set", self.name, 0, **{"for": LONGEST_MANUAL_S})
+
+
+class Pulse(Delivery):
+    prepare = "Its loop is stopped. Lead the outlet into a tared beaker, and see that the line is full."
+
+    @property
+    def _nominal_ml(self) -> float:
+        return float(self.engine.rig.program.setpoints[self.output.pulse_volume] or 0)
+
+    def take_out(self) -> tuple[str, ...]:
+        scan = self.engine.scan
+        loops = tuple(
+            name
+            for name, wired in scan.program.blocks.items()
+            if self.name in wired.outputs and wired.type != "recipes" and name not in scan.stopped
+        )
+        for name in loops:
+            self.do("stop", name)
+        return loops
+
+    def hand_back(self) -> None:
+        blocks = self.engine.rig.program.blocks
+        for name in sorted(blocks.keys() & self.keeper.book.out[self.name]):
+            # Acid and base share a loop, which must wait for whichever is back last.
+            others = [
+                each for each in blocks[name].outputs if each != self.name and each in self.keeper.book.out
+            ]
+            if others:
+                self.keeper.mark_out(others[0], (name,))
+            else:
+                self.do("start", name)
+
+    def on_stop(self, stop: Command) -> None:
+        """What an operator stopped, the end of a calibration must not start."""
+        super().on_stop(stop)
+        is_of_all = stop.value is None or stop.target.endswith(".estop")
+        blocks = self.keeper.book.out[self.name]
+        self.keeper.leave_stopped(
+            self.name, [name for name in blocks if is_of_all or stop.value in (name, name.partition(".")[2])]
+        )
+
+    def apply(self, gain: float, offset: float) -> None:
+        self.ask("set", self.output.pulse_volume, gain * self._nominal_ml)
+
+    def apply_at_start(self, gain: float, offset: float) -> None:
+        """A volume that was restored with the other setpoints may be an operator's later word."""
+        if self.engine.scan.io.values[self.output.pulse_volume] == self._nominal_ml:
+            self.apply(gain, offset)
+
+    def run(self) -> Choice:
+        return Choice(
+            "run", "Give the pulses", self._run, (Field("pulses", "Number of pulses", "", 5, 500, 20),)
+        )
+
+    def _run(self, numbers: Numbers) -> Stage:
+        if not numbers["pulses"].is_integer():
+            raise InputError("pulses must be a whole number")
+        output, values, count = self.output, self.engine.scan.io.values, int(numbers["pulses"])
+        totals_ml, each_ml = self.engine.scan.outputs.state.totals_ml, values[output.pulse_volume]
+        assert output.pulse_s is not None
+        period_s = self.engine.rig.program.period_ms / 1000
+        interval_s = math.ceil((output.pulse_s + _BETWEEN_PULSES_S) / period_s) * period_s
+        before_ml, asked, due_s = totals_ml.get(self.name, 0.0), 0, 0.0
+
+        def tick(now_s: float) -> Stage | None:
+            nonlocal asked, due_s
+            if now_s < due_s - 1e-6:
+                return None
+            # Only the total shows a pulse that a cap left out, or one that somebody added.
+            is_counted = math.isclose(
+                totals_ml.get(self.name, 0.0) - before_ml, asked * each_ml, abs_tol=1e-6
+            )
+            if (reason := self.obstacle()) or not is_counted or values[output.pulse_volume] != each_ml:
+                return self.ready(reason or "a pulse was left out, added or changed")
+            if asked == count:
+                return self.weighing(lambda given_ml: fit_pulse(count, given_ml, self._nominal_ml))
+            asked, due_s = asked + 1, now_s + interval_s
+            refusal = self.ask("set", self.name, each_ml)
+            return self.ready(refusal) if refusal else None
+
+        return self.running(tick, count * interval_s)

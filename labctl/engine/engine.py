@@ -1,0 +1,214 @@
+"""The loop: read the hardware, scan, write the hardware, record, publish."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from labctl.base.frames import Frame
+from labctl.base.signals import Event, Reading
+from labctl.base.units import show_duration
+from labctl.base.version import VERSION
+from labctl.control import state
+from labctl.control.program import RECORDING_OK, RIG
+from labctl.control.scan import Scan
+from labctl.devices.conditioning import Conditioner
+from labctl.devices.hardware import Hardware
+from labctl.engine.dispatcher import Desk
+from labctl.engine.live import Live
+from labctl.engine.pace import Pace
+from labctl.engine.resuming import read_history
+from labctl.recording.format import CHUNK_MS, Applied, ClockMark, Mode, SavedState, Session
+from labctl.recording.recorder import MOST_WAITING, Recorder
+from labctl.recording.writer import Entry
+from labctl.rig.load import Rig
+from labctl.rig.watch import DISK_OK
+
+log = logging.getLogger(__name__)
+
+EDGE_EVENTS = frozenset({"started", "rig_changed", "clock", "loss", "fault", "calibration", "result"})
+"""The kinds of event that do not come from the scan, so that a replay does not make them again."""
+_CLOCK_STEP_MS = 1000
+_PULSE_WAIT_S = 0.5
+
+
+class Engine:
+    """Touches neither the hardware nor the recording until `run`, but to set a damaged recording aside."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        hardware: Hardware,
+        path: Path,
+        mode: Mode = "live",
+        speed: float = 1.0,
+        wall_clock_s: Callable[[], float] = time.time,
+    ) -> None:
+        self.rig, self.hardware, self._wall_clock_s = rig, hardware, wall_clock_s
+        self.recorder, self.scan = Recorder(path), Scan(rig.program)
+        self.conditioner = Conditioner(rig.inputs)
+        self.history, self.recorder.replaced = read_history(path, rig, mode)
+        clock = self._first_clock_mark(mode)
+        self.live = Live(rig, self.scan, mode, clock)
+        self.live.speed = speed
+        self.desk = Desk(self.live, self.recorder, self.history.commands if self.history else ())
+        self.pace = Pace(clock.time_ms, rig.program.period_ms, speed, may_skip=mode == "live")
+        self.before_scan: list[Callable[[int], None]] = []
+        """Called with the time of each scan, in time for it to see their commands. They must be quick."""
+        self.views: dict[str, Callable[[], Any]] = {}
+        """What runs beside the scan, as JSON for the HTTP API. Looking at it is not recorded."""
+        self._supplied: dict[str, Reading] = {}
+        self._finishing = False
+        self._save_at_ms = self._noted_losses = 0
+        self._open_session(mode, clock)
+
+    def supply(self, name: str, reading: Reading) -> None:
+        """Give the next scan an input that comes from labctl itself, and not from a device."""
+        if self._supplied.get(name, self.scan.io.values[name]) != reading:
+            self._supplied[name] = reading
+
+    def announce(self, apparatus: str, kind: str, message: str, /, **data: Any) -> None:
+        """Record and publish one of `EDGE_EVENTS`."""
+        event = Event(self.live.time_ms / 1000, apparatus, kind, message, data)
+        self.recorder.add(event)
+        self.live.announce(event)
+
+    def finish(self) -> None:
+        """Make the next scan the last."""
+        self._finishing = True
+        self.desk.urgent.set()
+
+    async def run(self, duration_s: float = math.inf) -> list[str]:
+        """Whatever ends it, the outputs are made safe. Returns a sentence for each device where that failed.
+
+        The recorder is left open for late events, and the caller closes it.
+        """
+        self.recorder.start()
+        try:
+            await self.hardware.start()
+            await self._scan_until(self.pace.start_ms + duration_s * 1000)
+        finally:
+            unsafe = await self.hardware.stop()
+            for problem in unsafe:
+                log.error("%s", problem)
+        return unsafe
+
+    def _first_clock_mark(self, mode: Mode) -> ClockMark:
+        now_ms, period_ms = round(self._wall_clock_s() * 1000), self.rig.program.period_ms
+        if not (history := self.history):
+            return ClockMark(0, now_ms if mode == "live" else now_ms // 1000 * 1000)
+        start_ms = history.end_ms + max(now_ms - history.end_unix_ms, 2)
+        start_ms += -start_ms % period_ms
+        # A fast simulation has run ahead of the calendar, and must not go back.
+        return ClockMark(
+            start_ms, now_ms if mode == "live" else history.end_unix_ms + start_ms - history.end_ms
+        )
+
+    def _open_session(self, mode: Mode, clock: ClockMark) -> None:
+        rig, history = self.rig, self.history
+        signals = tuple(rig.signals.values())
+        end_ms = history.end_ms if history else None
+        self.recorder.add(Session(clock.time_ms, end_ms, mode, VERSION, rig.name, rig.files, signals), clock)
+        self.announce(RIG, "started", f"labctl {VERSION} started, {mode}")
+        if not history:
+            return
+        self.recorder.add(Applied(history.end_ms + 1, history.pending))
+        if history.scan:
+            state.hand_over(history.scan, self.scan, clock.time_ms)
+        before = history.session.rig_files
+        if changed := sorted(
+            name for name in {*before, *rig.files} if before.get(name) != rig.files.get(name)
+        ):
+            self.announce(
+                RIG, "rig_changed", f"changed since the last run: {', '.join(changed)}", files=changed
+            )
+
+    async def _scan_until(self, end_ms: float) -> None:
+        pace, urgent, recorder = self.pace, self.desk.urgent, self.recorder
+        pace.begin()
+        if self.live.mode == "live":
+            self._mark_clock()
+        time_ms = pace.start_ms
+        while not self._finishing and time_ms < end_ms:
+            urgent.clear()
+            frame = self._step(time_ms)
+            if frame.pulses_s:
+                await self._pulse(frame.pulses_s)
+            if recorder.backlog > MOST_WAITING / 4 and self.live.mode != "live":
+                await recorder.flush()
+            due_ms = pace.after(time_ms)
+            time_ms = due_ms if pace.can_go_on(due_ms) else await pace.wait(time_ms, urgent)
+        self.desk.close()
+        self._save_at_ms = 0
+        self._step(time_ms)
+
+    def _step(self, time_ms: int) -> Frame:
+        for prepare in self.before_scan:
+            prepare(time_ms)
+        applied = self.desk.before_scan(time_ms)
+        self._watch_disk(time_ms)
+        samples = self.conditioner.condition(time_ms / 1000, self.hardware.read(time_ms / 1000))
+        if self._supplied:
+            samples.update(self._supplied)
+            self._supplied = {}
+        frame = self.scan.step(time_ms, samples)
+        if frame.outputs:
+            self.hardware.write(self.conditioner.correct(frame.outputs), {})
+        entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
+        if time_ms >= self._save_at_ms:
+            self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
+            entries.append(SavedState(time_ms, state.save(self.scan)))
+        if not self.recorder.add(*entries) and applied:
+            self.recorder.add(Applied(time_ms, applied))
+        self.live.publish(frame)
+        if self.live.mode == "live":
+            self._watch_clock()
+        return frame
+
+    async def _pulse(self, pulses_s: dict[str, float]) -> None:
+        """A dose is on disk before it is given, so that no restart can give it again."""
+        self.hardware.write({}, {name: 0.0 for name, seconds in pulses_s.items() if not seconds})
+        stopped: asyncio.Future[Any] = asyncio.ensure_future(self.desk.urgent.wait())
+        limit_s = min(_PULSE_WAIT_S, self.pace.period_ms / 2000) if self.live.mode == "live" else None
+        try:
+            await asyncio.wait(
+                [self.recorder.flush(), stopped], timeout=limit_s, return_when=asyncio.FIRST_COMPLETED
+            )
+        finally:
+            stopped.cancel()
+        cut = self.scan.io.frame.pulses_s  # by a stop that came meanwhile
+        self.hardware.write({}, {name: s for name, s in pulses_s.items() if s and name not in cut})
+
+    def _watch_disk(self, time_ms: int) -> None:
+        recorder = self.recorder
+        is_full = recorder.backlog >= MOST_WAITING
+        self.supply(RECORDING_OK, recorder.problem is None and not is_full)
+        self.supply(
+            DISK_OK, recorder.free_bytes is None or recorder.free_bytes > self.rig.settings.low_disk * 1e9
+        )
+        lost = recorder.lost_scans - self._noted_losses
+        if (lost and not is_full) or recorder.replaced:
+            self.live.time_ms = time_ms
+            if recorder.replaced:
+                message = (
+                    f"the recording was damaged or removed. What is left of it is in {recorder.replaced.name}"
+                )
+            else:
+                message = f"{lost} scans were not recorded, since the recording could not be written"
+            self.announce(RIG, "loss", message, scans=lost)
+            recorder.replaced, self._noted_losses, self._save_at_ms = None, recorder.lost_scans, 0
+            self.scan.restate()
+
+    def _watch_clock(self) -> None:
+        step_ms = round(self._wall_clock_s() * 1000) - self.live.unix_ms(round(self.pace.now_ms()))
+        if abs(step_ms) > _CLOCK_STEP_MS:
+            self._mark_clock()
+            how = f"{'forward' if step_ms > 0 else 'back'} by {show_duration(abs(step_ms) / 1000)}"
+            self.announce(RIG, "clock", f"the PC's clock was set {how}", step_s=step_ms / 1000)
+
+    def _mark_clock(self) -> None:
+        self.live.clock = ClockMark(int(self.pace.now_ms()), round(self._wall_clock_s() * 1000))
+        self.recorder.add(self.live.clock)

@@ -1,0 +1,1 @@
+"""What people and programs talk to: MQTT, the dashboard and its API, and notifications."""
