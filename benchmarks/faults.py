@@ -13,7 +13,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from labctl.base.units import show_duration
 from labctl.daemon.process import run_loop
-from labctl.daemon.run import Run, run_daemon
+from labctl.daemon.run import RunOptions, run_daemon
 from labctl.rig.load import load_rig
 from speed.measure import resident_mib
 from support import free_port
@@ -51,7 +51,7 @@ def _unattended(folder, rig, days):
             await asyncio.sleep(0.2)
 
     dead = f"mqtt://127.0.0.1:{free_port()}"
-    run = Run(
+    run = RunOptions(
         load_rig(rig),
         folder / f"{rig}.db",
         True,

@@ -28,7 +28,7 @@ from pymodbus.framer import FramerRTU
 
 from labctl.base import plugins
 from labctl.base.errors import InputError, RefusedError
-from labctl.base.settings import Place, Table, parse_toml
+from labctl.base.settings import Place, TomlTable, parse_toml
 from labctl.base.signals import Quality, Role
 from labctl.base.units import parse_quantity
 from labctl.control import state
@@ -274,7 +274,7 @@ DEVICES = [
 def _driver(index):
     name, keys, _ = DEVICES[index]
     kind = plugins.load("driver", name)
-    return kind, Table(keys, Place(name)).parse(kind.Options)
+    return kind, TomlTable(keys, Place(name)).parse(kind.Options)
 
 
 def replies(rng):

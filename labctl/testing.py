@@ -7,11 +7,11 @@ from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.devices.driver import Bad, DeviceError, Driver, Level, NoReply, Use
 from labctl.devices.link import Link, Links
 from labctl.devices.wiring import DevicePlan, plan_devices
-from labctl.simulation.emulated_devices import Bench, Station
+from labctl.simulation.emulated_devices import EmulatedDevices, Station
 
 __all__ = ["check_contract", "transcript"]
 
@@ -59,7 +59,7 @@ def transcript(
 ) -> Iterator[DriverT]:
     """A driver, not yet connected, that must send exactly these requests, and is given these replies."""
     script = _Script(exchanges)
-    yield driver(Table(options, Place("options")).parse(driver.Options), used, script)
+    yield driver(TomlTable(options, Place("options")).parse(driver.Options), used, script)
     _require(not script.left, f"the driver never sent {[request for request, _ in script.left]}")
 
 
@@ -71,8 +71,8 @@ async def check_contract(options: Mapping[str, Any], levels: Mapping[str, Level]
     `timeout`, since the check sits out about twenty of them.
     """
     with tempfile.TemporaryDirectory() as folder:
-        async with Bench([_plan(options)], Path(folder), {}) as bench:
-            station = bench.stations["device"]
+        async with EmulatedDevices([_plan(options)], Path(folder), {}) as emulated_devices:
+            station = emulated_devices.stations["device"]
             contract = _Contract(_plan({**options, **station.keys}), station, levels)
             try:
                 await contract.check()
@@ -81,7 +81,7 @@ async def check_contract(options: Mapping[str, Any], levels: Mapping[str, Level]
 
 
 def _plan(options: Mapping[str, Any]) -> DevicePlan:
-    return plan_devices({"device": Table(options, Place("options"))}, ())[0]
+    return plan_devices({"device": TomlTable(options, Place("options"))}, ())[0]
 
 
 class _Contract:

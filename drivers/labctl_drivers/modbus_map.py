@@ -127,7 +127,7 @@ def _decode_arc(words: Sequence[int], wanted: str) -> float | Bad:
 
 
 @dataclass(frozen=True)
-class Block:
+class RegisterSpan:
     """What one request reads."""
 
     table: TableName
@@ -136,7 +136,7 @@ class Block:
     registers: Mapping[str, Register]
 
 
-def blocks(registers: Mapping[str, Register], used: Collection[str]) -> list[Block]:
+def blocks(registers: Mapping[str, Register], used: Collection[str]) -> list[RegisterSpan]:
     """The fewest requests that read `used`. They span no gap in the map, which a device might refuse."""
     runs: list[dict[str, Register]] = []
     for name, register in sorted(registers.items(), key=lambda item: (item[1].table, item[1].address)):
@@ -149,7 +149,7 @@ def blocks(registers: Mapping[str, Register], used: Collection[str]) -> list[Blo
             # Spare bits cost nothing, and relay boards document only the read of all their coils.
             span = [register for name, register in run.items() if register.is_bit or name in wanted]
             count = max(register.end for register in span) - span[0].address
-            result.append(Block(span[0].table, span[0].address, count, wanted))
+            result.append(RegisterSpan(span[0].table, span[0].address, count, wanted))
     return result
 
 

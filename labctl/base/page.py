@@ -35,7 +35,7 @@ class Heading:
 
 
 @dataclass(frozen=True)
-class Rows:
+class PageTable:
     """A table."""
 
     header: Sequence[str]
@@ -50,7 +50,7 @@ class Plot:
     layout: Mapping[str, Any]
 
 
-Part = str | Heading | Rows | Plot
+Part = str | Heading | PageTable | Plot
 """A plain string is a paragraph."""
 
 
@@ -79,7 +79,7 @@ def _html(part: Part) -> str:
     match part:
         case Heading(text):
             return _tag("h2", text)
-        case Rows(header, rows):
+        case PageTable(header, rows):
             lines = "\n".join(_row("td", row) for row in rows)
             return f'<div class="wide"><table><thead>{_row("th", header)}</thead>\n{lines}</table></div>'
         case Plot(data, layout):

@@ -86,7 +86,7 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Table:
+class TomlTable:
     """A table of a settings file that has not been checked yet, and where it stands."""
 
     data: Mapping[str, Any]
@@ -175,9 +175,9 @@ def _encoding_of(raw: bytes) -> str:
     return "utf-8-sig"
 
 
-def parse_toml(text: str, file: str) -> Table:
+def parse_toml(text: str, file: str) -> TomlTable:
     try:
-        return Table(tomllib.loads(text), Place(file))
+        return TomlTable(tomllib.loads(text), Place(file))
     except (ValueError, RecursionError) as error:  # not only TOMLDecodeError: int() has a limit of its own
         raise InputError(
             f'{file}: not valid TOML: {error}. Text and quantities need straight quotes, as in "450 s"; '
@@ -185,5 +185,5 @@ def parse_toml(text: str, file: str) -> Table:
         ) from None
 
 
-def read_toml(path: Path) -> Table:
+def read_toml(path: Path) -> TomlTable:
     return parse_toml(read_text(path), str(path))

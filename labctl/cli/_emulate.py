@@ -14,7 +14,7 @@ import tomlkit
 
 from labctl.base.errors import InputError
 from labctl.rig.load import Rig
-from labctl.simulation.emulated_devices import Bench
+from labctl.simulation.emulated_devices import EmulatedDevices
 from labctl.simulation.emulation import Emulation
 from labctl.simulation.hardware import build_plants
 
@@ -26,15 +26,15 @@ _LONGEST_LINE = 1000
 async def serve(rig: Rig, file: Path, speed: float, seed: int) -> None:
     plants = build_plants(rig.plants, seed)
     folder = file.with_name(f"{file.name}.ports")
-    bench = Bench(rig.devices, folder, _earlier_ports(file))
-    emulation = Emulation(bench, plants, speed, _show)
+    emulated_devices = EmulatedDevices(rig.devices, folder, _earlier_ports(file))
+    emulation = Emulation(emulated_devices, plants, speed, _show)
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
     with _claimed(folder):
-        async with bench:
-            _write(rig, bench, file, folder)
-            _tell(f"Serving {len(bench.stations)} devices. In another terminal: labctl run {file}")
+        async with emulated_devices:
+            _write(rig, emulated_devices, file, folder)
+            _tell(f"Serving {len(emulated_devices.stations)} devices. In another terminal: labctl run {file}")
             _follow_stdin(
                 lambda line: asyncio.run_coroutine_threadsafe(_obey(line, emulation), loop).result()
             )
@@ -79,8 +79,8 @@ def _claimed(folder: Path) -> Iterator[None]:
         yield
 
 
-def _write(rig: Rig, bench: Bench, file: Path, folder: Path) -> None:
-    stations = bench.stations
+def _write(rig: Rig, emulated_devices: EmulatedDevices, file: Path, folder: Path) -> None:
+    stations = emulated_devices.stations
     devices = {name: {**keys, **stations[name].keys} for name, keys in rig.document["devices"].items()}
     ports = [
         f"# {quote(name)} listens on port {each.tcp_port}" for name, each in stations.items() if each.tcp_port

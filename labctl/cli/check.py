@@ -47,10 +47,10 @@ def _read_devices(rig: "Rig") -> None:
     import asyncio
     import logging
 
-    from labctl.devices.check import probe
+    from labctl.devices.check import check_devices
 
     logging.disable()  # the findings say it better than the libraries do
-    findings = asyncio.run(probe(rig.devices))
+    findings = asyncio.run(check_devices(rig.devices))
     for finding in findings:
         print(f"{finding.device}: {finding.error or 'answers'}")
         for name, value in finding.values.items():

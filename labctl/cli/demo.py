@@ -27,14 +27,14 @@ def demo(
 
     from labctl.daemon.logs import start_logging
     from labctl.daemon.process import run_loop
-    from labctl.daemon.run import Run, run_daemon
+    from labctl.daemon.run import RunOptions, run_daemon
     from labctl.rig.load import load_rig
 
     rig = load_rig("pilot")
     broker, web = broker or f"embedded:{_if_free(1883)}", web or f"127.0.0.1:{_if_free(8080)}"
     start_logging()
     with tempfile.TemporaryDirectory(prefix="labctl-demo-") as folder:
-        run = Run(rig, Path(folder, "demo.db"), True, parse_speed(speed), broker=broker, web=web)
+        run = RunOptions(rig, Path(folder, "demo.db"), True, parse_speed(speed), broker=broker, web=web)
         run_loop(run_daemon(run, _show))
 
 

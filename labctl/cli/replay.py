@@ -15,7 +15,7 @@ app = typer.Typer()
 _MOMENT = "An ISO time, a duration from the start (90min), or one before the end (-2h)."
 
 
-class _Progress:
+class _ProgressLine:
     """One line that is rewritten on a terminal, and a line now and then anywhere else."""
 
     def __init__(self) -> None:
@@ -78,7 +78,7 @@ def replay(
         raise InputError("--seed and --tolerance need --sim: any other replay is exact")
     if not 0 <= tolerance <= 100:
         raise InputError(f"--tolerance {tolerance:g}: give a percentage from 0 to 100")
-    progress = _Progress()
+    progress = _ProgressLine()
     plan = Replay(
         recording,
         rig=load_rig(rig) if rig else None,

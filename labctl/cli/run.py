@@ -45,7 +45,7 @@ def run(
     from labctl.base.units import parse_quantity
     from labctl.daemon.logs import start_logging
     from labctl.daemon.process import run_loop
-    from labctl.daemon.run import Run, run_daemon
+    from labctl.daemon.run import RunOptions, run_daemon
     from labctl.engine.requests import parse_request
     from labctl.rig.load import load_rig
 
@@ -66,5 +66,7 @@ def run(
     recording = recording or folder / f"{loaded.name}{'-sim' * sim}.db"
     start_logging()
     run_loop(
-        run_daemon(Run(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web))
+        run_daemon(
+            RunOptions(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web)
+        )
     )

@@ -11,7 +11,7 @@ import typer
 from labctl.base.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from labctl.base.settings import Table
+    from labctl.base.settings import TomlTable
     from labctl.design.sizing.methods import Design
 
 app = typer.Typer()
@@ -92,7 +92,7 @@ def _example(method: str) -> Path:
     return EXAMPLES / "sizing" / f"{method}.toml"
 
 
-def _read(file: Path, method: str) -> "Table":
+def _read(file: Path, method: str) -> "TomlTable":
     from labctl.base.settings import read_toml
 
     return read_toml(_example(method) if str(file) == "example" and not file.is_file() else file)

@@ -23,13 +23,13 @@ def view(
 
     from labctl.daemon.process import on_stop_signal, run_loop
     from labctl.remote.web.access import Access, is_loopback, parse_address
-    from labctl.remote.web.finished import Finished
+    from labctl.remote.web.finished import FinishedRecording
     from labctl.remote.web.server import serve_finished, take_port
 
     host, port = parse_address(web)
     if not is_loopback(host):
         raise InputError(f"--web {web}: view asks for no token, so it listens only on 127.0.0.1 or [::1]")
-    source = Finished(path)
+    source = FinishedRecording(path)
     site = take_port(host, port, Access(), source.layout)
 
     async def serve() -> None:

@@ -43,7 +43,7 @@ class OutputsState:
     interlocks: dict[str, InterlockState] = field(default_factory=dict)
 
 
-class Outputs:
+class OutputStage:
     def __init__(self, outputs: Mapping[str, Output], interlocks: Mapping[str, Interlock], io: Io) -> None:
         self.outputs, self.interlocks, self._io = outputs, interlocks, io
         self.safe = safe_values(outputs)

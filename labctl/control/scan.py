@@ -9,7 +9,7 @@ from labctl.base.signals import Reading, Role
 from labctl.control import commands
 from labctl.control.alarms import Alarms
 from labctl.control.io import Io
-from labctl.control.outputs import Outputs
+from labctl.control.outputs import OutputStage
 from labctl.control.program import RIG, Program, emergency_signal, running_signal
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class Scan:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.io = Io(program.signals, program.constants, self.apply)
-        self.outputs = Outputs(program.outputs, program.interlocks, self.io)
+        self.outputs = OutputStage(program.outputs, program.interlocks, self.io)
         self.alarms = Alarms(program.alarms, self.io)
         self.states: dict[str, Any] = {name: wired.block.State() for name, wired in program.blocks.items()}
         self.stopped = {name for name, wired in program.blocks.items() if not wired.autostart}

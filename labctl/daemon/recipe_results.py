@@ -11,7 +11,7 @@ from labctl.engine.engine import Engine
 _TIME_LIMIT_S = 600.0
 
 
-class Analyst:
+class RecipeAnalyser:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._finished: asyncio.Queue[Event] = asyncio.Queue()

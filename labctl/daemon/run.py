@@ -15,7 +15,7 @@ from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
-from labctl.daemon.recipe_results import Analyst
+from labctl.daemon.recipe_results import RecipeAnalyser
 from labctl.devices.devices import Devices
 from labctl.engine import simulated_rig
 from labctl.engine.calibration.calibrator import Calibrator
@@ -43,7 +43,7 @@ _LEAVE_LIMIT_S = 3.0
 
 
 @dataclass(frozen=True)
-class Run:
+class RunOptions:
     rig: Rig
     recording: Path
     simulated: bool = False
@@ -63,13 +63,13 @@ class Daemon:
     url: str | None = None
 
 
-async def run_daemon(run: Run, show: Callable[[Daemon], Awaitable[None]] | None = None) -> None:
+async def run_daemon(run: RunOptions, show: Callable[[Daemon], Awaitable[None]] | None = None) -> None:
     """Raises `RefusedError` if, at the end, an output could not be made safe or data could not be written."""
     with contextlib.ExitStack() as held:
         held.enter_context(claimed(run.recording))
         daemon = _assemble(run, held)
-        engine, analyst = daemon.engine, Analyst(daemon.engine)
-        daemon.services["the analysis"] = analyst.run
+        engine, analyser = daemon.engine, RecipeAnalyser(daemon.engine)
+        daemon.services["the analysis"] = analyser.run
         if show:
             daemon.services["the display"] = partial(show, daemon)
         stopping = asyncio.Event()
@@ -88,7 +88,7 @@ async def run_daemon(run: Run, show: Callable[[Daemon], Awaitable[None]] | None 
         try:
             problems += await engine.run(run.duration_s)
             tasks += [
-                ends := asyncio.create_task(analyst.done()),
+                ends := asyncio.create_task(analyser.done()),
                 stop := asyncio.create_task(stopping.wait()),
             ]
             await asyncio.wait([ends, stop], return_when=asyncio.FIRST_COMPLETED)
@@ -109,7 +109,7 @@ def _stop(engine: Engine, stopping: asyncio.Event) -> None:
     engine.finish()
 
 
-def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
+def _assemble(run: RunOptions, held: contextlib.ExitStack) -> Daemon:
     rig, settings = run.rig, run.rig.settings
     broker = site = None
     # Imported only when used, to spare a run without them the time and the memory.
@@ -131,7 +131,7 @@ def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
         daemon.broker_address = broker.host, broker.port
         if broker.embedded:
             services["the embedded broker"] = partial(run_embedded, broker)
-        services["MQTT"] = partial(serve_mqtt, broker, live, engine.desk)
+        services["MQTT"] = partial(serve_mqtt, broker, live, engine.dispatcher)
     if site:
         daemon.url = site.url
         services["the dashboard"] = partial(serve_site, site, engine)
@@ -147,7 +147,7 @@ def _assemble(run: Run, held: contextlib.ExitStack) -> Daemon:
     return daemon
 
 
-def _engine(run: Run) -> Engine:
+def _engine(run: RunOptions) -> Engine:
     if not run.simulated:
         return Engine(run.rig, Devices(run.rig.devices), run.recording)
     hardware = simulated_rig.simulated_hardware(run.rig, run.seed)
@@ -173,17 +173,17 @@ def _give_commands(engine: Engine, commands: Sequence[Command]) -> None:
     later = []
     for command in commands:
         try:
-            engine.desk.carry_out(command, "start")
+            engine.dispatcher.carry_out(command, "start")
         except (InputError, RefusedError):
             later.append(command)
     for command in later:
         try:
-            engine.desk.carry_out(command, "start")
+            engine.dispatcher.carry_out(command, "start")
         except InputError as error:
             raise InputError(f"{command.target}={command.value}: {error}") from None
         except RefusedError as error:
             # A restart with the same command line, in the midst of a recipe, must still bring the rig up.
-            if not engine.history:
+            if not engine.resume_point:
                 raise
             log.warning("%s=%s was not carried out: %s", command.target, command.value, error)
 

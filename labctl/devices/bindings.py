@@ -38,7 +38,7 @@ class WaterSource:
 
 
 @dataclass(frozen=True)
-class Tap:
+class Binding:
     """One signal on one channel: value = level × gain + offset."""
 
     signal: str

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from labctl.base.signals import Quality, Reading, Value
 from labctl.devices.driver import Bad, DeviceError
 from labctl.devices.link import Links, PortLink
-from labctl.devices.session import Session
+from labctl.devices.session import DriverSession
 from labctl.devices.wiring import DevicePlan
 
 
 @dataclass(frozen=True)
-class Finding:
+class DeviceReport:
     """What one device said."""
 
     device: str
@@ -28,17 +28,17 @@ class Finding:
         return self.error is None and not self.bad
 
 
-async def probe(plans: Sequence[DevicePlan]) -> list[Finding]:
+async def check_devices(plans: Sequence[DevicePlan]) -> list[DeviceReport]:
     """A finding for each device, in order. No output is written and no watchdog is armed."""
     links = Links()
     latest: dict[str, Reading] = {}
-    findings: dict[str, Finding] = {}
+    findings: dict[str, DeviceReport] = {}
     try:
         # Those that need a temperature come second, by when it is known.
         for wave in (False, True):
-            due = [plan for plan in plans if any(tap.water for tap in plan.taps.values()) == wave]
+            due = [plan for plan in plans if any(binding.water for binding in plan.bindings.values()) == wave]
             for finding in await asyncio.gather(
-                *(_probe(plan, links.to(plan.options), latest) for plan in due)
+                *(_check_device(plan, links.to(plan.options), latest) for plan in due)
             ):
                 findings[finding.device] = finding
     finally:
@@ -46,19 +46,19 @@ async def probe(plans: Sequence[DevicePlan]) -> list[Finding]:
     return [findings[plan.name] for plan in plans]
 
 
-async def _probe(plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> Finding:
-    session = Session(plan, link)
-    inputs = [tap.signal for tap in plan.taps.values() if tap.use == "input"]
+async def _check_device(plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> DeviceReport:
+    session = DriverSession(plan, link)
+    inputs = [binding.signal for binding in plan.bindings.values() if binding.use == "input"]
     try:
         await session.connect()
         _, heard = await session.read(latest)
     except DeviceError as error:
         latest.update(dict.fromkeys(inputs, Quality.STALE))
-        return Finding(plan.name, str(error))
+        return DeviceReport(plan.name, str(error))
     finally:
         await session.close()
     readings = {signal: heard.get(signal, Bad("no reading was given")) for signal in inputs}
     values = {signal: value for signal, value in readings.items() if not isinstance(value, Bad)}
     bad = {signal: value.reason for signal, value in readings.items() if isinstance(value, Bad)}
     latest.update({**values, **dict.fromkeys(bad, Quality.BAD)})
-    return Finding(plan.name, None, values, bad)
+    return DeviceReport(plan.name, None, values, bad)

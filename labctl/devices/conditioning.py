@@ -16,7 +16,7 @@ class Input:
 
 
 @dataclass(slots=True)
-class _Channel:
+class _InputState:
     scale: int
     lowest: float
     highest: float
@@ -31,7 +31,7 @@ class _Channel:
 class Conditioner:
     def __init__(self, inputs: Iterable[Input]) -> None:
         self._channels = {
-            each.signal.name: _Channel(
+            each.signal.name: _InputState(
                 10**each.signal.decimals,
                 -1e9 if each.signal.minimum is None else each.signal.minimum,
                 1e9 if each.signal.maximum is None else each.signal.maximum,

@@ -21,9 +21,9 @@ class Devices:
         latest: dict[str, Reading] = {}
         self._supervisors = [Supervisor(plan, self._links.to(plan.options), latest) for plan in plans]
         self._routes = {
-            tap.signal: (supervisor, channel)
+            binding.signal: (supervisor, channel)
             for supervisor in self._supervisors
-            for channel, tap in supervisor.plan.taps.items()
+            for channel, binding in supervisor.plan.bindings.items()
         }
         self._tasks: dict[Supervisor, asyncio.Task[None]] = {}
 
@@ -40,7 +40,7 @@ class Devices:
         for signal, value in outputs.items():
             supervisor, channel = self._routes[signal]
             # Only `pulses_s` opens a dosing valve: a level would be restored after a fault, and dose again.
-            if supervisor.plan.taps[channel].use == "output":
+            if supervisor.plan.bindings[channel].use == "output":
                 supervisor.set(channel, value)
         for signal, seconds in pulses_s.items():
             supervisor, channel = self._routes[signal]

@@ -57,7 +57,7 @@ class Link(ABC):
         """Run a blocking function, such as a vendor's library, in this device's own thread."""
 
 
-class _Line:
+class _SharedLine:
     """A port, and the only thread that touches it. Its queue gives the devices on the line their turns."""
 
     def __init__(self) -> None:
@@ -110,7 +110,7 @@ def _settle(future: asyncio.Future[Any], result: object, error: Exception | None
 class PortLink(Link):
     """A link over a real port, which is opened by the first request after each `close`."""
 
-    def __init__(self, line: _Line, endpoint: Endpoint | None, timeout_s: float) -> None:
+    def __init__(self, line: _SharedLine, endpoint: Endpoint | None, timeout_s: float) -> None:
         self._line = line
         self._endpoint = endpoint
         self._timeout_s = timeout_s
@@ -212,13 +212,13 @@ class Links:
     """Hands out links. Devices on one serial port share its line; every other device has its own."""
 
     def __init__(self) -> None:
-        self._lines: dict[object, _Line] = {}
+        self._lines: dict[object, _SharedLine] = {}
 
     def to(self, options: DeviceOptions) -> PortLink:
         endpoint = options.endpoint
         key = endpoint.port if isinstance(endpoint, SerialPort) else object()
         if key not in self._lines:
-            self._lines[key] = _Line()
+            self._lines[key] = _SharedLine()
         return PortLink(self._lines[key], endpoint, options.timeout)
 
     def close(self) -> None:

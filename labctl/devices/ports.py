@@ -31,7 +31,11 @@ class Port(Protocol):
 
 
 def open_port(endpoint: Endpoint, timeout_s: float) -> Port:
-    return _Serial(endpoint, timeout_s) if isinstance(endpoint, SerialPort) else _Tcp(endpoint, timeout_s)
+    return (
+        _SerialConnection(endpoint, timeout_s)
+        if isinstance(endpoint, SerialPort)
+        else _TcpConnection(endpoint, timeout_s)
+    )
 
 
 def _path_of(port: str) -> str:
@@ -49,7 +53,7 @@ def _path_of(port: str) -> str:
     return paths[0]
 
 
-class _Serial:
+class _SerialConnection:
     def __init__(self, endpoint: SerialPort, timeout_s: float) -> None:
         bits, parity, stop = endpoint.framing[0], endpoint.framing[1], endpoint.framing[2]
         self.byte_s = 11 / endpoint.baud
@@ -82,7 +86,7 @@ class _Serial:
         self._serial.close()
 
 
-class _Tcp:
+class _TcpConnection:
     byte_s = 0.0
 
     def __init__(self, endpoint: TcpPort, timeout_s: float) -> None:

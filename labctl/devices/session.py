@@ -14,7 +14,7 @@ T = TypeVar("T")
 _CLOSE_LIMIT_S = 1.0
 
 
-class Session:
+class DriverSession:
     """Whatever goes wrong in a driver comes out as a `DeviceError`."""
 
     def __init__(self, plan: DevicePlan, link: PortLink) -> None:
@@ -23,7 +23,7 @@ class Session:
         self._driver: Driver[Any] | None = None
         self.connected = False
         # Temperatures come first, since oxygen on the same device may need them.
-        inputs = [(channel, tap) for channel, tap in plan.taps.items() if tap.use == "input"]
+        inputs = [(channel, binding) for channel, binding in plan.bindings.items() if binding.use == "input"]
         self._inputs = sorted(inputs, key=lambda item: item[1].water is not None)
 
     @property
@@ -63,24 +63,24 @@ class Session:
         self, latest: Mapping[str, Reading]
     ) -> tuple[Mapping[str, Level | Bad], dict[str, Value | Bad]]:
         told = {}
-        for channel, tap in self._inputs:
-            if tap.water and tap.channel.compensated:
-                told[channel] = water = tap.water.now(latest)
+        for channel, binding in self._inputs:
+            if binding.water and binding.channel.compensated:
+                told[channel] = water = binding.water.now(latest)
                 if isinstance(water, Water):
                     await self.driver.compensate(water)
         levels = await self.driver.read()
         values: dict[str, Value | Bad] = {}
-        for channel, tap in self._inputs:
+        for channel, binding in self._inputs:
             if channel not in levels:
                 continue
-            if tap.water is None:
-                values[tap.signal] = tap.to_signal(levels[channel])
+            if binding.water is None:
+                values[binding.signal] = binding.to_signal(levels[channel])
                 continue
             own = {name: value for name, value in values.items() if not isinstance(value, Bad)}
-            water = told[channel] if channel in told else tap.water.now({**latest, **own})
+            water = told[channel] if channel in told else binding.water.now({**latest, **own})
             if water:
-                values[tap.signal] = (
-                    water if isinstance(water, Bad) else tap.to_signal(levels[channel], water)
+                values[binding.signal] = (
+                    water if isinstance(water, Bad) else binding.to_signal(levels[channel], water)
                 )
         return levels, values
 

@@ -9,9 +9,9 @@ from labctl.base.signals import Quality, Reading, Value
 from labctl.devices.driver import Bad, DeviceError, Level, NoReply
 from labctl.devices.hardware import online_signal
 from labctl.devices.link import PortLink
-from labctl.devices.session import Session
+from labctl.devices.session import DriverSession
 from labctl.devices.wiring import DevicePlan
-from labctl.devices.write_queue import Outputs, Pulse, Write
+from labctl.devices.write_queue import PulseJob, WriteJob, WriteQueue
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 5.0
 _LOG_WINDOW_S, _MOST_LOG_LINES = 600.0, 10
@@ -23,11 +23,11 @@ class Supervisor:
     def __init__(self, plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> None:
         """`latest` holds the newest reading of every input, and is shared by all devices."""
         self.plan = plan
-        self.outputs = Outputs(plan.taps)
-        self.session = Session(plan, link)
+        self.outputs = WriteQueue(plan.bindings)
+        self.session = DriverSession(plan, link)
         self._options = plan.options
         self._latest = latest
-        self._inputs = [tap.signal for tap in plan.taps.values() if tap.use == "input"]
+        self._inputs = [binding.signal for binding in plan.bindings.values() if binding.use == "input"]
         self._news: dict[str, Reading] = {}
         self._wake = asyncio.Event()
         self._started_at = self._scanned_at = self._fed_at = self._polled_at = monotonic()
@@ -57,21 +57,21 @@ class Supervisor:
         return news
 
     def set(self, channel: str, value: Value) -> None:
-        level = self.plan.taps[channel].to_write(value)
+        level = self.plan.bindings[channel].to_write(value)
         self.outputs.set(channel, level)
         # Only a stop is worth an early try at an absent device, which may hold up a shared line.
         if self.session.connected or level == self.outputs.safe[channel]:
             self._wake.set()
 
     def pulse(self, channel: str, seconds: float) -> None:
-        waiting = any(isinstance(job, Pulse) and job.channel == channel for job in self.outputs.queue)
+        waiting = any(isinstance(job, PulseJob) and job.channel == channel for job in self.outputs.queue)
         if not 0 < seconds < math.inf:
             self.set(channel, False)
         elif self._online and not waiting:
-            self.outputs.queue.append(Pulse(channel, seconds, monotonic()))
+            self.outputs.queue.append(PulseJob(channel, seconds, monotonic()))
             self._wake.set()
         else:
-            self._go_offline(f"a pulse of {self.plan.taps[channel].signal} was not given.")
+            self._go_offline(f"a pulse of {self.plan.bindings[channel].signal} was not given.")
 
     def start(self) -> asyncio.Task[None]:
         self._started_at = self._scanned_at = monotonic()
@@ -162,15 +162,15 @@ class Supervisor:
         if refusal:
             raise refusal
 
-    def _is_stop(self, job: Write | Pulse) -> bool:
-        return job == Write(job.channel, self.outputs.safe[job.channel])
+    def _is_stop(self, job: WriteJob | PulseJob) -> bool:
+        return job == WriteJob(job.channel, self.outputs.safe[job.channel])
 
-    async def _carry_out(self, job: Write | Pulse) -> None:
+    async def _carry_out(self, job: WriteJob | PulseJob) -> None:
         driver = self.session.driver
-        if isinstance(job, Write):
+        if isinstance(job, WriteJob):
             call = driver.write(job.channel, job.level)
         elif not self._online or monotonic() - job.asked_at > self._options.stale_after_s:
-            self._go_offline(f"a pulse of {self.plan.taps[job.channel].signal} was not given.")
+            self._go_offline(f"a pulse of {self.plan.bindings[job.channel].signal} was not given.")
             return
         elif timer_s := self.outputs.timer_s(job):
             call = driver.pulse(job.channel, timer_s)
@@ -206,10 +206,10 @@ class Supervisor:
         stalled = 0 < self._options.watchdog_s <= monotonic() - self._scanned_at
         return self.outputs.safe if stalled else self.outputs.wanted
 
-    def _differences(self) -> list[Write | Pulse]:
+    def _differences(self) -> list[WriteJob | PulseJob]:
         written = self.outputs.written
         return [
-            Write(channel, level)
+            WriteJob(channel, level)
             for channel, level in self._target().items()
             if written.get(channel) != level
         ]

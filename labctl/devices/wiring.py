@@ -9,11 +9,18 @@ from pydantic import Field
 
 from labctl.base import plugins
 from labctl.base.errors import InputError, suggest
-from labctl.base.settings import Place, Settings, Table, in_unit
+from labctl.base.settings import Place, Settings, TomlTable, in_unit
 from labctl.base.signals import Signal, Value
 from labctl.base.units import conversion, parse_quantity
 from labctl.base.water import STANDARD_PRESSURE_KPA
-from labctl.devices.bindings import COLDEST_C, HIGHEST_LIVE_MA, LOWEST_LIVE_MA, WARMEST_C, Tap, WaterSource
+from labctl.devices.bindings import (
+    COLDEST_C,
+    HIGHEST_LIVE_MA,
+    LOWEST_LIVE_MA,
+    WARMEST_C,
+    Binding,
+    WaterSource,
+)
 from labctl.devices.driver import Channel, Driver, Use
 from labctl.devices.options import DeviceOptions, SerialPort
 
@@ -57,15 +64,15 @@ class DevicePlan:
     driver_name: str
     driver: type[Driver[Any]]
     options: DeviceOptions
-    taps: Mapping[str, Tap]
+    bindings: Mapping[str, Binding]
     """By channel, in the order of the wires."""
 
     @property
     def used(self) -> dict[str, Use]:
-        return {channel: tap.use for channel, tap in self.taps.items()}
+        return {channel: binding.use for channel, binding in self.bindings.items()}
 
 
-def plan_devices(devices: Mapping[str, Table], wires: Sequence[Wire]) -> tuple[DevicePlan, ...]:
+def plan_devices(devices: Mapping[str, TomlTable], wires: Sequence[Wire]) -> tuple[DevicePlan, ...]:
     """Check the `[devices]` tables and the wires against the drivers. Does no I/O."""
     for wire in wires:
         if (name := wire.connection.device) not in devices:
@@ -82,26 +89,26 @@ def plan_devices(devices: Mapping[str, Table], wires: Sequence[Wire]) -> tuple[D
     return tuple(plans)
 
 
-def _plan(name: str, table: Table, wires: tuple[Wire, ...], inputs: Mapping[str, Wire]) -> DevicePlan:
+def _plan(name: str, table: TomlTable, wires: tuple[Wire, ...], inputs: Mapping[str, Wire]) -> DevicePlan:
     keys = dict(table.data)
     driver_name = keys.pop("driver", None)
     with (table.place / "driver").blamed():
         driver: type[Driver[Any]] = plugins.load("driver", driver_name)
-    options = Table(keys, table.place).parse(driver.Options)
+    options = TomlTable(keys, table.place).parse(driver.Options)
     channels = driver.channels(options)
-    taps: dict[str, Tap] = {}
+    bindings: dict[str, Binding] = {}
     for wire in wires:
         channel, place = wire.connection.channel, wire.place / "channel"
         if channel not in channels:
             raise place.error(f"the device '{name}' has no channel '{channel}'. {suggest(channel, channels)}")
-        if channel in taps:
+        if channel in bindings:
             raise place.error(
-                f"'{channel}' of '{name}' already carries {taps[channel].signal}. Use a free channel."
+                f"'{channel}' of '{name}' already carries {bindings[channel].signal}. Use a free channel."
             )
         with place.blamed():
             _check_kind(wire, channels[channel])
-        taps[channel] = _tap(wire, channels[channel], inputs)
-    return DevicePlan(name, wires, driver_name, driver, options, taps)
+        bindings[channel] = _binding(wire, channels[channel], inputs)
+    return DevicePlan(name, wires, driver_name, driver, options, bindings)
 
 
 def _check_neighbours(plan: DevicePlan, other: DevicePlan) -> None:
@@ -145,21 +152,21 @@ def _is_switch(wire: Wire) -> bool:
     return wire.use == "pulse" or wire.signal.type == "switch"
 
 
-def _tap(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Tap:
+def _binding(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Binding:
     keys, place = wire.connection, wire.place
-    tap = Tap(wire.signal.name, wire.use, channel, invert=keys.invert, safe=wire.safe or False)
+    binding = Binding(wire.signal.name, wire.use, channel, invert=keys.invert, safe=wire.safe or False)
     if channel.switch:
         if keys.scale or keys.water:
             raise (place / ("scale" if keys.scale else "water")).error(
                 "a switch has no use for this. Remove it."
             )
-        return tap
+        return binding
     if keys.invert:
         raise (place / "invert").error("only a switch can be inverted. Turn a number round with scale.")
     saturation = keys.water is not None and not channel.compensated
     if keys.scale is not None:
         with (place / "scale").blamed():
-            tap = _scaled(tap, keys.scale)
+            binding = _scaled(binding, keys.scale)
     else:
         try:
             gain, offset = conversion(channel.unit, "%" if saturation else wire.signal.unit)
@@ -172,21 +179,21 @@ def _tap(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Tap:
             raise (place / "unit").error(
                 f"'{keys.channel}' is in {channel.unit or 'no unit'}: {error}. {cure}"
             ) from None
-        tap = replace(tap, gain=gain, offset=offset)
+        binding = replace(binding, gain=gain, offset=offset)
     if keys.water:
         with (place / "water").blamed():
             if wire.use != "input":
                 raise InputError("only an input has a use for this. Remove it.")
             share = conversion("mg/L", wire.signal.unit)[0] / 100 if saturation else 1.0
         water = _water(wire, keys.water, inputs)
-        tap = replace(tap, gain=tap.gain * share, offset=tap.offset * share, water=water)
+        binding = replace(binding, gain=binding.gain * share, offset=binding.offset * share, water=water)
     if wire.use == "output":
-        _check_reach(wire, tap)
-    return tap
+        _check_reach(wire, binding)
+    return binding
 
 
-def _scaled(tap: Tap, scale: Mapping[str, float]) -> Tap:
-    unit = tap.channel.unit
+def _scaled(binding: Binding, scale: Mapping[str, float]) -> Binding:
+    unit = binding.channel.unit
     points = sorted((parse_quantity(level, unit), value) for level, value in scale.items())
     if len(points) != 2 or points[0][0] == points[1][0] or points[0][1] == points[1][1]:
         raise InputError(f'needs two different points, such as {{ "0 {unit}" = 0, "10 {unit}" = 100 }}.')
@@ -194,12 +201,12 @@ def _scaled(tap: Tap, scale: Mapping[str, float]) -> Tap:
     gain = (at_high - at_low) / (high - low)
     if not gain or not math.isfinite(gain):
         raise InputError("the points are too far apart or too close together. Check the numbers.")
-    tap = replace(tap, gain=gain, offset=at_low - gain * low)
+    binding = replace(binding, gain=gain, offset=at_low - gain * low)
     if (ma := _MILLIAMPERES.get(unit)) and high * ma <= HIGHEST_LIVE_MA:
         # A loop that starts at 0 mA cannot show a broken wire.
         lowest = LOWEST_LIVE_MA / ma if low * ma >= LOWEST_LIVE_MA else -math.inf
-        tap = replace(tap, live=(lowest, HIGHEST_LIVE_MA / ma))
-    return tap
+        binding = replace(binding, live=(lowest, HIGHEST_LIVE_MA / ma))
+    return binding
 
 
 def _water(wire: Wire, keys: WaterKeys, inputs: Mapping[str, Wire]) -> WaterSource:
@@ -216,17 +223,17 @@ def _water(wire: Wire, keys: WaterKeys, inputs: Mapping[str, Wire]) -> WaterSour
         return WaterSource(name, conversion(inputs[name].signal.unit, "°C"), keys.pressure, keys.salinity)
 
 
-def _check_reach(wire: Wire, tap: Tap) -> None:
-    signal, channel = wire.signal, tap.channel
+def _check_reach(wire: Wire, binding: Binding) -> None:
+    signal, channel = wire.signal, binding.channel
     lowest = -math.inf if channel.minimum is None else channel.minimum
     highest = math.inf if channel.maximum is None else channel.maximum
     for key, value in (("safe", wire.safe), ("min", signal.minimum), ("max", signal.maximum)):
         if value is None:
             continue
-        level = round(tap.to_level(value), 9)
+        level = round(binding.to_level(value), 9)
         needs = f"{signal.show(value)} needs {level:.6g} {channel.unit}, but '{wire.connection.channel}'"
         if not lowest <= level <= highest:
-            ends = sorted(end * tap.gain + tap.offset for end in (lowest, highest))
+            ends = sorted(end * binding.gain + binding.offset for end in (lowest, highest))
             raise (wire.place / key).error(
                 f"{needs} gives {lowest:g} to {highest:g} {channel.unit}. "
                 f"Keep within {ends[0]:.6g} to {ends[1]:.6g} {signal.unit}, or correct the scale."

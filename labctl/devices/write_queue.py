@@ -4,35 +4,35 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from labctl.devices.bindings import Tap
+from labctl.devices.bindings import Binding
 from labctl.devices.driver import Bad, Level
 
 _TIMER_SLACK_S = 0.5
 
 
 @dataclass(frozen=True)
-class Write:
+class WriteJob:
     channel: str
     level: Level
 
 
 @dataclass(frozen=True)
-class Pulse:
+class PulseJob:
     channel: str
     seconds: float
     asked_at: float
 
 
-class Outputs:
+class WriteQueue:
     """Keyed by channel, in the channel's unit. No I/O and no clock."""
 
-    def __init__(self, taps: Mapping[str, Tap]) -> None:
-        self._taps = {channel: tap for channel, tap in taps.items() if tap.use != "input"}
-        self.safe = {channel: tap.to_write(tap.safe) for channel, tap in self._taps.items()}
+    def __init__(self, bindings: Mapping[str, Binding]) -> None:
+        self._bindings = {channel: binding for channel, binding in bindings.items() if binding.use != "input"}
+        self.safe = {channel: binding.to_write(binding.safe) for channel, binding in self._bindings.items()}
         self.wanted = dict(self.safe)
         """In the order of their last change, which is the order in which they are restored."""
         self.written: dict[str, Level] = {}
-        self.queue: list[Write | Pulse] = []
+        self.queue: list[WriteJob | PulseJob] = []
         self.ends: dict[str, float] = {}
         """When the pulses end that no device times."""
         self._timed_until: dict[str, float] = {}
@@ -41,34 +41,34 @@ class Outputs:
         """A slow device skips values that were overtaken, but never a stop: a valve may depend on it."""
         del self.wanted[channel]
         self.wanted[channel] = level
-        stop = Write(channel, self.safe[channel])
+        stop = WriteJob(channel, self.safe[channel])
         self.queue = [job for job in self.queue if job.channel != channel or job == stop]
-        if (write := Write(channel, level)) not in self.queue:
+        if (write := WriteJob(channel, level)) not in self.queue:
             self.queue.append(write)
 
     def rewrite(self, levels: Mapping[str, Level]) -> None:
         """Forget all that was written or waiting, pulses above all, and write `levels`."""
         self.written, self.ends, self._timed_until = {}, {}, {}
-        self.queue = [Write(channel, level) for channel, level in levels.items()]
+        self.queue = [WriteJob(channel, level) for channel, level in levels.items()]
 
-    def next_job(self, now: float) -> Write | Pulse | None:
+    def next_job(self, now: float) -> WriteJob | PulseJob | None:
         for channel, end in self.ends.items():
             if end <= now:
-                return Write(channel, self.safe[channel])
+                return WriteJob(channel, self.safe[channel])
         return self.queue.pop(0) if self.queue else None
 
-    def timer_s(self, pulse: Pulse) -> float | None:
+    def timer_s(self, pulse: PulseJob) -> float | None:
         """What to set the device's own timer to, if it has one: the next whole step."""
-        tap = self._taps[pulse.channel]
-        step_s = tap.channel.timer_step_s
-        if step_s is None or tap.invert:
+        binding = self._bindings[pulse.channel]
+        step_s = binding.channel.timer_step_s
+        if step_s is None or binding.invert:
             return None
         return max(1, math.ceil(round(pulse.seconds / step_s, 6))) * step_s
 
-    def done(self, job: Write | Pulse, now: float) -> None:
+    def done(self, job: WriteJob | PulseJob, now: float) -> None:
         self.ends.pop(job.channel, None)
         self._timed_until.pop(job.channel, None)
-        if isinstance(job, Write):
+        if isinstance(job, WriteJob):
             self.written[job.channel] = job.level
             return
         timer_s = self.timer_s(job)
@@ -80,9 +80,9 @@ class Outputs:
     def astray(self, found: Mapping[str, Level | Bad], now: float) -> list[str]:
         """The signals whose channels do not read back as they were written."""
         return [
-            self._taps[channel].signal
+            self._bindings[channel].signal
             for channel, level in self.written.items()
             if channel in found
             and now >= self._timed_until.get(channel, now)
-            and not self._taps[channel].channel.agrees(level, found[channel])
+            and not self._bindings[channel].channel.agrees(level, found[channel])
         ]

@@ -26,7 +26,7 @@ MOST_WAITING = 500
 _DISK_LIMIT_S = 2.0
 
 
-class Desk:
+class Dispatcher:
     def __init__(self, live: Live, recorder: Recorder, earlier: Iterable[CommandRecord] = ()) -> None:
         self.urgent = asyncio.Event()
         """Set when a stop must not wait for the next scan."""

@@ -17,10 +17,10 @@ from labctl.control.program import RECORDING_OK, RIG
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import Hardware
-from labctl.engine.dispatcher import Desk
+from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Live
 from labctl.engine.pace import Pace
-from labctl.engine.resuming import read_history
+from labctl.engine.resuming import read_resume_point
 from labctl.recording.format import CHUNK_MS, Applied, ClockMark, Mode, SavedState, Session
 from labctl.recording.recorder import MOST_WAITING, Recorder
 from labctl.recording.writer import Entry
@@ -50,11 +50,13 @@ class Engine:
         self.rig, self.hardware, self._wall_clock_s = rig, hardware, wall_clock_s
         self.recorder, self.scan = Recorder(path), Scan(rig.program)
         self.conditioner = Conditioner(rig.inputs)
-        self.history, self.recorder.replaced = read_history(path, rig, mode)
+        self.resume_point, self.recorder.replaced = read_resume_point(path, rig, mode)
         clock = self._first_clock_mark(mode)
         self.live = Live(rig, self.scan, mode, clock)
         self.live.speed = speed
-        self.desk = Desk(self.live, self.recorder, self.history.commands if self.history else ())
+        self.dispatcher = Dispatcher(
+            self.live, self.recorder, self.resume_point.commands if self.resume_point else ()
+        )
         self.pace = Pace(clock.time_ms, rig.program.period_ms, speed, may_skip=mode == "live")
         self.before_scan: list[Callable[[int], None]] = []
         """Called with the time of each scan, in time for it to see their commands. They must be quick."""
@@ -79,7 +81,7 @@ class Engine:
     def finish(self) -> None:
         """Make the next scan the last."""
         self._finishing = True
-        self.desk.urgent.set()
+        self.dispatcher.urgent.set()
 
     async def run(self, duration_s: float = math.inf) -> list[str]:
         """Whatever ends it, the outputs are made safe. Returns a sentence for each device where that failed.
@@ -98,27 +100,27 @@ class Engine:
 
     def _first_clock_mark(self, mode: Mode) -> ClockMark:
         now_ms, period_ms = round(self._wall_clock_s() * 1000), self.rig.program.period_ms
-        if not (history := self.history):
+        if not (resume_point := self.resume_point):
             return ClockMark(0, now_ms if mode == "live" else now_ms // 1000 * 1000)
-        start_ms = history.end_ms + max(now_ms - history.end_unix_ms, 2)
+        start_ms = resume_point.end_ms + max(now_ms - resume_point.end_unix_ms, 2)
         start_ms += -start_ms % period_ms
         # A fast simulation has run ahead of the calendar, and must not go back.
         return ClockMark(
-            start_ms, now_ms if mode == "live" else history.end_unix_ms + start_ms - history.end_ms
+            start_ms, now_ms if mode == "live" else resume_point.end_unix_ms + start_ms - resume_point.end_ms
         )
 
     def _open_session(self, mode: Mode, clock: ClockMark) -> None:
-        rig, history = self.rig, self.history
+        rig, resume_point = self.rig, self.resume_point
         signals = tuple(rig.signals.values())
-        end_ms = history.end_ms if history else None
+        end_ms = resume_point.end_ms if resume_point else None
         self.recorder.add(Session(clock.time_ms, end_ms, mode, VERSION, rig.name, rig.files, signals), clock)
         self.announce(RIG, "started", f"labctl {VERSION} started, {mode}")
-        if not history:
+        if not resume_point:
             return
-        self.recorder.add(Applied(history.end_ms + 1, history.pending))
-        if history.scan:
-            state.hand_over(history.scan, self.scan, clock.time_ms)
-        before = history.session.rig_files
+        self.recorder.add(Applied(resume_point.end_ms + 1, resume_point.pending))
+        if resume_point.scan:
+            state.hand_over(resume_point.scan, self.scan, clock.time_ms)
+        before = resume_point.session.rig_files
         if changed := sorted(
             name for name in {*before, *rig.files} if before.get(name) != rig.files.get(name)
         ):
@@ -127,7 +129,7 @@ class Engine:
             )
 
     async def _scan_until(self, end_ms: float) -> None:
-        pace, urgent, recorder = self.pace, self.desk.urgent, self.recorder
+        pace, urgent, recorder = self.pace, self.dispatcher.urgent, self.recorder
         pace.begin()
         if self.live.mode == "live":
             self._mark_clock()
@@ -141,14 +143,14 @@ class Engine:
                 await recorder.flush()
             due_ms = pace.after(time_ms)
             time_ms = due_ms if pace.can_go_on(due_ms) else await pace.wait(time_ms, urgent)
-        self.desk.close()
+        self.dispatcher.close()
         self._save_at_ms = 0
         self._step(time_ms)
 
     def _step(self, time_ms: int) -> Frame:
         for prepare in self.before_scan:
             prepare(time_ms)
-        applied = self.desk.before_scan(time_ms)
+        applied = self.dispatcher.before_scan(time_ms)
         self._watch_disk(time_ms)
         samples = self.conditioner.condition(time_ms / 1000, self.hardware.read(time_ms / 1000))
         if self._supplied:
@@ -171,7 +173,7 @@ class Engine:
     async def _pulse(self, pulses_s: dict[str, float]) -> None:
         """A dose is on disk before it is given, so that no restart can give it again."""
         self.hardware.write({}, {name: 0.0 for name, seconds in pulses_s.items() if not seconds})
-        stopped: asyncio.Future[Any] = asyncio.ensure_future(self.desk.urgent.wait())
+        stopped: asyncio.Future[Any] = asyncio.ensure_future(self.dispatcher.urgent.wait())
         limit_s = min(_PULSE_WAIT_S, self.pace.period_ms / 2000) if self.live.mode == "live" else None
         try:
             await asyncio.wait(

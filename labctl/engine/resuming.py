@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class History:
+class ResumePoint:
     session: Session
     end_ms: int
     end_unix_ms: int
@@ -58,13 +58,13 @@ def scan_before(recording: Recording, time_ms: int, present: Rig) -> Scan | None
     return scan
 
 
-def read_history(path: Path, rig: Rig, mode: Mode) -> tuple[History | None, Path | None]:
+def read_resume_point(path: Path, rig: Rig, mode: Mode) -> tuple[ResumePoint | None, Path | None]:
     """What to go on from, if anything; and where a damaged file was moved to, if it was."""
     if not path.exists() or not path.stat().st_size:
         return None, None
     try:
         with _opened(path) as recording:
-            return _history(recording, rig, mode), None
+            return _resume_point(recording, rig, mode), None
     except UnreadableError as error:
         # Not bad input, which would keep systemd from trying again.
         raise RefusedError(str(error)) from None
@@ -84,7 +84,7 @@ def _opened(path: Path) -> Recording:
         return Recording(path, unshared=True)
 
 
-def _history(recording: Recording, rig: Rig, mode: Mode) -> History | None:
+def _resume_point(recording: Recording, rig: Rig, mode: Mode) -> ResumePoint | None:
     if not recording.sessions or recording.end_ms is None:
         return None
     session, end_ms = recording.sessions[-1], recording.end_ms
@@ -105,7 +105,7 @@ def _history(recording: Recording, rig: Rig, mode: Mode) -> History | None:
             if record.command != SHUT_DOWN:
                 scan.try_to_apply(record.command)
     numbers = tuple(record.number for record in pending)
-    return History(session, end_ms, int(recording.unix_ms(end_ms)), scan, commands, numbers)
+    return ResumePoint(session, end_ms, int(recording.unix_ms(end_ms)), scan, commands, numbers)
 
 
 def _rig_of(session: Session, present: Rig) -> Rig:

@@ -27,7 +27,7 @@ def simulated_hardware(rig: Rig, seed: int) -> SimulatedHardware:
 
 def connect_plants(engine: Engine, hardware: SimulatedHardware) -> None:
     plants = hardware.plants
-    if engine.history and (before := engine.history.scan):
+    if engine.resume_point and (before := engine.resume_point.scan):
         values = {name: before.io.reading(name) for name in before.program.signals}
         for plant in plants.values():
             plant.start_from(
@@ -35,10 +35,10 @@ def connect_plants(engine: Engine, hardware: SimulatedHardware) -> None:
             )
     for apparatus, plant in plants.items():
         faults = ", ".join(plant.faults())
-        engine.desk.add_action(
+        engine.dispatcher.add_action(
             f"{apparatus}.fault", f"Inject a fault: {faults}.", _injector(engine, plant, True)
         )
-        engine.desk.add_action(
+        engine.dispatcher.add_action(
             f"{apparatus}.mend", "End the named fault, or all.", _injector(engine, plant, False)
         )
     engine.live.listeners.append(
@@ -54,7 +54,7 @@ def add_operator(engine: Engine) -> None:
             confirm = Command(
                 "do", f"{event.apparatus}.confirm", event.data.get("answer"), by="simulated operator"
             )
-            engine.desk.schedule(round(event.time_s * 1000) + _OPERATOR_DELAY_MS, confirm, "simulator")
+            engine.dispatcher.schedule(round(event.time_s * 1000) + _OPERATOR_DELAY_MS, confirm, "simulator")
 
     engine.live.listeners.append(answer)
 

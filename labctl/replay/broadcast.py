@@ -11,7 +11,7 @@ from labctl.base.signals import Event
 from labctl.control.program import RIG
 from labctl.engine.live import MOST_EVENTS_WAITING, Feed, Live
 from labctl.recording.format import ClockMark
-from labctl.remote.mqtt.connection import Broker, find_broker, run_embedded
+from labctl.remote.mqtt.connection import BrokerAddress, find_broker, run_embedded
 from labctl.remote.mqtt.service import serve_mqtt
 from labctl.replay.player import Player
 from labctl.rig.load import Rig
@@ -32,7 +32,7 @@ class _Watched(Live):
 
 
 class Broadcast:
-    def __init__(self, broker: Broker, player: Player) -> None:
+    def __init__(self, broker: BrokerAddress, player: Player) -> None:
         self._broker, self._player = broker, player
         self._live: _Watched | None = None
         self._service: asyncio.Task[None] | None = None

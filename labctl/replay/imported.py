@@ -23,7 +23,7 @@ from labctl.control.blocks.membrane import Membrane
 from labctl.control.blocks.our import Our, OurState
 from labctl.control.conditions import Condition
 from labctl.control.io import Io
-from labctl.control.outputs import Outputs
+from labctl.control.outputs import OutputStage
 from labctl.control.program import Program, WiredBlock
 from labctl.control.scan import Scan
 from labctl.recording.chunks import join
@@ -53,7 +53,7 @@ class _LoggedScan(Scan):
         io = _LoggedIo(program.signals, program.constants, self.apply)
         io.values, io.logged = self.io.values, logged
         self.io, self.alarms = io, Alarms(program.alarms, io)
-        self.outputs = Outputs(program.outputs, program.interlocks, io)
+        self.outputs = OutputStage(program.outputs, program.interlocks, io)
 
 
 class _OurByShape(Our):

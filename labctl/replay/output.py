@@ -21,7 +21,7 @@ from labctl.replay.stretches import Stretch
 _ENTRIES_AT_ONCE = 3600
 
 
-class Output:
+class ReplayRecorder:
     def __init__(self, writer: Writer, player: Player) -> None:
         self._writer, self._player = writer, player
         self._entries: list[Entry] = [ClockMark(*mark) for mark in player.recording.clock.tolist()]
@@ -67,13 +67,13 @@ class Output:
 
 
 @contextmanager
-def open_output(path: Path, player: Player) -> Iterator[Output]:
+def open_output(path: Path, player: Player) -> Iterator[ReplayRecorder]:
     """The file appears only if the replay ends without an error."""
     refuse_existing(path)
     with drafted(path) as draft:
         try:
             with closing(Writer(draft)) as writer:
-                yield (output := Output(writer, player))
+                yield (output := ReplayRecorder(writer, player))
                 output.flush()
                 writer.seal()
         except sqlite3.Error as error:

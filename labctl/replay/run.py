@@ -17,7 +17,7 @@ from labctl.recording.reader import Recording
 from labctl.replay.closed_loop import ClosedLoop
 from labctl.replay.compare import Comparison
 from labctl.replay.imported import ImportedLog
-from labctl.replay.output import Output, open_output
+from labctl.replay.output import ReplayRecorder, open_output
 from labctl.replay.player import Player
 from labctl.replay.stretches import Stretch
 from labctl.replay.summary import Summary, summarise_exact, summarise_imported, summarise_simulated
@@ -53,7 +53,7 @@ async def run_replay(replay: Replay) -> Summary:
     async with contextlib.AsyncExitStack() as held:
         recording = held.enter_context(_opened(replay))
         player = _player(recording, replay)
-        run = _Run(replay, player)
+        run = _ReplayLoop(replay, player)
         if replay.output:
             run.output = held.enter_context(open_output(replay.output, player))
         if replay.broker and replay.broker != "off":
@@ -91,12 +91,12 @@ def _player(recording: Recording, replay: Replay) -> Player:
     return kind(recording, replay.rig, replay.settings)
 
 
-class _Run:
+class _ReplayLoop:
     def __init__(self, replay: Replay, player: Player) -> None:
         self._replay, self._player = replay, player
         self._start_ms, self._end_ms = parse_period(player.recording, replay.start, replay.end)
         self.comparison = Comparison(player.recording)
-        self.output: Output | None = None
+        self.output: ReplayRecorder | None = None
         self.broadcast: Broadcast | None = None
         self.played_ms: list[int] = []
         """The times of the first and the last scan."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from labctl.analysis.estimate import Estimate
-from labctl.base.page import Part, Plot, Rows
+from labctl.base.page import PageTable, Part, Plot
 
 __all__ = ["Estimate", "Result"]
 
@@ -54,18 +54,18 @@ class Result:
         method = [f"Method: {self.method}"] if self.method else []
         return [*self._summary(), *warnings, *self.plots(), *self._details(self.headings), *method]
 
-    def _summary(self) -> list[Rows]:
+    def _summary(self) -> list[PageTable]:
         rows = [
             (e.label or key, e.show_value(), e.show_interval(), e.unit) for key, e in self.estimates.items()
         ]
-        return [Rows(_HEADER, rows)] if rows else []
+        return [PageTable(_HEADER, rows)] if rows else []
 
-    def _details(self, headings: Mapping[str, str]) -> list[Rows]:
+    def _details(self, headings: Mapping[str, str]) -> list[PageTable]:
         details = []
         for rows in filter(None, self.tables.values()):
             keys = list(dict.fromkeys(key for row in rows for key in row))
             header = [headings.get(key, key) for key in keys]
-            details.append(Rows(header, [[_cell(row.get(key)) for key in keys] for row in rows]))
+            details.append(PageTable(header, [[_cell(row.get(key)) for key in keys] for row in rows]))
         return details
 
 
@@ -83,7 +83,7 @@ def _cell(cell: Any) -> str:
     return str(cell)
 
 
-def _aligned(table: Rows) -> str:
+def _aligned(table: PageTable) -> str:
     lines = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -8,7 +8,7 @@ from typing import Any
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.examples import EXAMPLES
-from labctl.base.settings import Place, Table, parse_toml, read_text
+from labctl.base.settings import Place, TomlTable, parse_toml, read_text
 from labctl.rig.schema import RigFile
 
 _RECIPES = "recipes"
@@ -63,8 +63,8 @@ def recipe_texts(files: Mapping[str, str]) -> dict[str, str]:
 @dataclass(frozen=True)
 class Merged:
     settings: RigFile
-    devices: Mapping[str, Table]
-    apparatus: Mapping[str, Table]
+    devices: Mapping[str, TomlTable]
+    apparatus: Mapping[str, TomlTable]
     document: Mapping[str, Any]
     """The same rig as one TOML document with no includes."""
 
@@ -72,14 +72,14 @@ class Merged:
 def merge(files: Mapping[str, str], folder: Path) -> Merged:
     """An included file gives its devices and apparatus. Its other settings count only when it runs alone."""
 
-    def parse(name: str) -> tuple[Table, RigFile]:
+    def parse(name: str) -> tuple[TomlTable, RigFile]:
         if name not in files:
             raise InputError(f"{folder / name}: is included, but is not among the rig's files.")
         table = parse_toml(files[name], str(folder / name))
         return table, table.parse(RigFile)
 
     main, settings = parse(next(iter(files)))
-    found: dict[str, dict[str, Table]] = {"devices": {}, "apparatus": {}}
+    found: dict[str, dict[str, TomlTable]] = {"devices": {}, "apparatus": {}}
     for table, parsed in (*map(parse, settings.include), (main, settings)):
         if parsed.include and table is not main:
             raise (table.place / "include").error(
@@ -91,7 +91,7 @@ def merge(files: Mapping[str, str], folder: Path) -> Merged:
                     raise (table.place / key / name).error(
                         f"is also in {tables[name].place.file}. Rename one."
                     )
-                tables[name] = Table(data, table.place / key / name)
+                tables[name] = TomlTable(data, table.place / key / name)
     if not found["apparatus"]:
         raise main.place.error("describes no apparatus. Add an [apparatus.NAME] table, as in `labctl init`.")
     document = {key: value for key, value in main.data.items() if key != "include"}
@@ -99,8 +99,8 @@ def merge(files: Mapping[str, str], folder: Path) -> Merged:
     return Merged(settings, found["devices"], _with_likes(found["apparatus"]), document)
 
 
-def _with_likes(tables: Mapping[str, Table]) -> dict[str, Table]:
-    done: dict[str, Table] = {}
+def _with_likes(tables: Mapping[str, TomlTable]) -> dict[str, TomlTable]:
+    done: dict[str, TomlTable] = {}
     for name, table in tables.items():
         like = table.data.get("like")
         if like is not None and (not isinstance(like, str) or like not in done):
@@ -108,7 +108,7 @@ def _with_likes(tables: Mapping[str, Table]) -> dict[str, Table]:
                 f"no apparatus '{like}' stands above. {suggest(str(like), done)}"
             )
         base = {key: value for key, value in done[like].data.items() if key != "title"} if like else {}
-        done[name] = Table(_overlaid(base, table.data), table.place)
+        done[name] = TomlTable(_overlaid(base, table.data), table.place)
     return done
 
 

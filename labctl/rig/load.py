@@ -8,7 +8,7 @@ from typing import Any
 
 from labctl.base import plugins
 from labctl.base.errors import suggest
-from labctl.base.settings import Table
+from labctl.base.settings import TomlTable
 from labctl.base.signals import Role, Signal, Value
 from labctl.control.alarms import Alarm
 from labctl.control.commands import ACTIONS, check_order
@@ -37,8 +37,8 @@ class Rig:
     devices: tuple[DevicePlan, ...]
     titles: Mapping[str, str]
     plants: tuple[PlantPlan, ...]
-    processes: Mapping[str, Table]
-    dashboards: Mapping[str, Table]
+    processes: Mapping[str, TomlTable]
+    dashboards: Mapping[str, TomlTable]
 
     @property
     def name(self) -> str:
@@ -117,12 +117,12 @@ class _Parts:
     alarms: dict[str, Alarm] = field(default_factory=dict)
 
 
-def _without(table: Table, *keys: str) -> Table:
-    return Table({key: value for key, value in table.data.items() if key not in keys}, table.place)
+def _without(table: TomlTable, *keys: str) -> TomlTable:
+    return TomlTable({key: value for key, value in table.data.items() if key not in keys}, table.place)
 
 
 class _Apparatus:
-    def __init__(self, name: str, table: Table, whole: Scope) -> None:
+    def __init__(self, name: str, table: TomlTable, whole: Scope) -> None:
         with table.place.blamed():
             self.name = checked_name(name)
         if name == RIG:
@@ -130,15 +130,15 @@ class _Apparatus:
         self.spec, self.place = table.parse(ApparatusTable), table.place
         self.scope = dataclasses.replace(whole, apparatus=name, named_constants=self.spec.constants)
 
-    def section(self, key: str) -> Table | None:
+    def section(self, key: str) -> TomlTable | None:
         data = getattr(self.spec, key)
-        return None if data is None else Table(data, self.place / key)
+        return None if data is None else TomlTable(data, self.place / key)
 
-    def tables(self, key: str) -> Iterator[tuple[str, Table]]:
+    def tables(self, key: str) -> Iterator[tuple[str, TomlTable]]:
         for name, data in getattr(self.spec, key).items():
             with (self.place / key / name).blamed():
                 checked_name(name)
-            yield name, Table(data, self.place / key / name)
+            yield name, TomlTable(data, self.place / key / name)
 
     def declare_signals(self, parts: _Parts) -> None:
         inputs = [signals.declare_input(self.scope, name, table) for name, table in self.tables("inputs")]
@@ -175,7 +175,7 @@ class _Apparatus:
                 )
             actions |= wired.block.actions().keys()
 
-    def _wire_block(self, name: str, table: Table) -> WiredBlock:
+    def _wire_block(self, name: str, table: TomlTable) -> WiredBlock:
         scope, known = self.scope, len(self.scope.signals)
         with (table.place / "type").blamed():
             kind = plugins.load("block", table.data.get("type"))

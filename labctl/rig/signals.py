@@ -3,7 +3,7 @@
 import math
 
 from labctl.base.errors import InputError
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal, Value
 from labctl.base.units import parse_quantity, split_quantity
 from labctl.control.io import LARGEST_NUMBER
@@ -27,7 +27,7 @@ def _limits(place: Place, unit: str, lowest: object, highest: object) -> dict[st
     return {"minimum": minimum, "maximum": maximum}
 
 
-def declare_input(scope: Scope, name: str, table: Table) -> tuple[Input, Wire]:
+def declare_input(scope: Scope, name: str, table: TomlTable) -> tuple[Input, Wire]:
     spec, place = table.parse(InputTable), table.place
     if spec.unit is None and (spec.valid or spec.frozen_after or spec.calibrate_every or spec.scale):
         raise place.error('an input with no unit is a switch. Add its unit, or unit = "" for a plain number.')
@@ -47,7 +47,7 @@ def declare_input(scope: Scope, name: str, table: Table) -> tuple[Input, Wire]:
     )
 
 
-def declare_output(scope: Scope, name: str, table: Table) -> tuple[Output, Wire, dict[str, Value]]:
+def declare_output(scope: Scope, name: str, table: TomlTable) -> tuple[Output, Wire, dict[str, Value]]:
     """Also gives the setpoints that come with the output."""
     spec, place = table.parse(OutputTable), table.place
     if spec.safe is None:
@@ -106,7 +106,7 @@ def _declare_pulse(
     return output, Wire(signal, "pulse", spec, place, False), {each.name: each.rounded(spec.volume)}
 
 
-def declare_setpoint(scope: Scope, name: str, table: Table) -> tuple[Signal, Value]:
+def declare_setpoint(scope: Scope, name: str, table: TomlTable) -> tuple[Signal, Value]:
     spec, place = table.parse(SetpointTable), table.place
     fields: dict[str, object] = {"type": "switch"}
     if not isinstance(spec.value, bool) and spec.value not in ("on", "off"):
@@ -119,7 +119,7 @@ def declare_setpoint(scope: Scope, name: str, table: Table) -> tuple[Signal, Val
         return signal, parse_value(signal, spec.value)
 
 
-def declare_lab_result(scope: Scope, name: str, table: Table) -> Signal:
+def declare_lab_result(scope: Scope, name: str, table: TomlTable) -> Signal:
     spec = table.parse(LabResultTable)
     limits = _limits(table.place, spec.unit, spec.min, spec.max)
     with table.place.blamed():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role
 from labctl.control.alarms import Alarm, FaultAlarm, Priority
 from labctl.control.conditions import Condition
@@ -31,7 +31,7 @@ def switch_alarm(name: str, message: str, priority: Priority = "high") -> Alarm:
 
 
 def _alarm(scope: Scope, when: str, message: str, priority: Priority) -> Alarm:
-    return Table({"when": when, "message": message, "priority": priority}, Place("")).parse(Alarm, scope)
+    return TomlTable({"when": when, "message": message, "priority": priority}, Place("")).parse(Alarm, scope)
 
 
 def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str, Alarm]:

@@ -13,7 +13,7 @@ from labctl.base.errors import InputError, suggest
 from labctl.devices.options import SerialPort
 from labctl.devices.wiring import DevicePlan
 from labctl.simulation.emulator import Emulator, ServerEmulator, Terminals
-from labctl.simulation.servers import LOOPBACK, Pty, Send, Tcp
+from labctl.simulation.servers import LOOPBACK, PtyServer, Send, TcpServer
 
 _FAULTS = {
     "silent": "hears nothing and says nothing",
@@ -34,7 +34,7 @@ class Station(ABC):
 
     def __init__(self, plan: DevicePlan) -> None:
         self.plan = plan
-        self.terminals = Terminals(plan.driver.channels(plan.options), plan.taps.keys())
+        self.terminals = Terminals(plan.driver.channels(plan.options), plan.bindings.keys())
         self.active: set[str] = set()
 
     async def inject(self, fault: str, active: bool = True) -> None:
@@ -71,7 +71,7 @@ class Station(ABC):
 class _LineStation(Station):
     faults = _FAULTS | _LINE_FAULTS
 
-    def __init__(self, plan: DevicePlan, kind: type[Emulator[Any]], line: Pty | Tcp) -> None:
+    def __init__(self, plan: DevicePlan, kind: type[Emulator[Any]], line: PtyServer | TcpServer) -> None:
         super().__init__(plan)
         self._emulator = kind(plan.options, self.terminals)
         self._line = line
@@ -81,11 +81,11 @@ class _LineStation(Station):
 
     @property
     def tcp_port(self) -> int | None:
-        return self._line.port if isinstance(self._line, Tcp) else None
+        return self._line.port if isinstance(self._line, TcpServer) else None
 
     @property
     def keys(self) -> dict[str, Any]:
-        if isinstance(self._line, Tcp):
+        if isinstance(self._line, TcpServer):
             return {"host": LOOPBACK, "tcp_port": self._line.port}
         return {"port": str(self._line.path), "framing": "8N1"}  # a pseudo-terminal takes no parity
 
@@ -116,7 +116,7 @@ class _LineStation(Station):
         if "noise" in self.active:
             at = self._random.randrange(len(reply))
             spoiled = [b"\x00\xfe\x13\r\n" + reply, reply[:at]]
-            if isinstance(self._line, Pty):  # TCP never delivers a changed byte
+            if isinstance(self._line, PtyServer):  # TCP never delivers a changed byte
                 spoiled.append(reply[:at] + b"\xff" + reply[at + 1 :])
             reply = self._random.choice(spoiled)
         if "late" in self.active:
@@ -156,12 +156,12 @@ class _ServerStation(Station):
         await self.start()
 
 
-class Bench:
+class EmulatedDevices:
     """Serves every device while it is entered. Serial ports appear in `folder`."""
 
     def __init__(self, plans: Sequence[DevicePlan], folder: Path, tcp_ports: Mapping[str, int]) -> None:
         self.stations: dict[str, Station] = {}
-        ptys: dict[str, Pty] = {}
+        ptys: dict[str, PtyServer] = {}
         for plan in plans:
             if plan.driver_name not in plugins.installed("emulator"):
                 raise InputError(
@@ -172,10 +172,10 @@ class Bench:
             if issubclass(kind, ServerEmulator):
                 station = _ServerStation(plan, kind, tcp_ports.get(plan.name, 0))
             elif isinstance(endpoint, SerialPort):
-                pty = ptys.setdefault(endpoint.port, Pty(folder / f"tty-{quote(plan.name, safe='')}"))
+                pty = ptys.setdefault(endpoint.port, PtyServer(folder / f"tty-{quote(plan.name, safe='')}"))
                 station = _LineStation(plan, kind, pty)
             else:
-                station = _LineStation(plan, kind, Tcp(tcp_ports.get(plan.name, 0)))
+                station = _LineStation(plan, kind, TcpServer(tcp_ports.get(plan.name, 0)))
             self.stations[plan.name] = station
 
     async def __aenter__(self) -> Self:

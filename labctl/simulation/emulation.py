@@ -7,9 +7,9 @@ from time import monotonic
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.signals import Quality, Reading, Value
-from labctl.devices.bindings import Tap
+from labctl.devices.bindings import Binding
 from labctl.devices.driver import Level, Water
-from labctl.simulation.emulated_devices import Bench, Station
+from labctl.simulation.emulated_devices import EmulatedDevices, Station
 from labctl.simulation.plant import Plant
 
 _LONGEST_STEP_S = 1.0
@@ -20,10 +20,14 @@ _FAULT_CURRENT = 22 / 20.5  # of the highest live level
 
 class Emulation:
     def __init__(
-        self, bench: Bench, plants: Mapping[str, Plant], speed: float, show: Callable[[str], None]
+        self,
+        emulated_devices: EmulatedDevices,
+        plants: Mapping[str, Plant],
+        speed: float,
+        show: Callable[[str], None],
     ) -> None:
         """`show` is given a line for every change of an output: signal, device.channel, level and unit."""
-        self._stations = bench.stations
+        self._stations = emulated_devices.stations
         self._plants = plants
         self._speed = speed
         self._show = show
@@ -31,9 +35,9 @@ class Emulation:
         self._stepped_at = monotonic()
         for station in self._stations.values():
             station.terminals.on_change = functools.partial(self._changed, station)
-            for channel, tap in station.plan.taps.items():
-                if tap.use == "output":
-                    self._outputs[tap.signal] = _value(tap, station.terminals.levels[channel])
+            for channel, binding in station.plan.bindings.items():
+                if binding.use == "output":
+                    self._outputs[binding.signal] = _value(binding, station.terminals.levels[channel])
         self.advance()
 
     def advance(self) -> None:
@@ -45,9 +49,9 @@ class Emulation:
         for _ in range(min(steps, _MOST_STEPS)):
             readings = self._step(passed_s / steps, {})
         for station in self._stations.values():
-            for channel, tap in station.plan.taps.items():
-                if tap.use == "input":
-                    station.terminals.levels[channel] = _level(tap, readings)
+            for channel, binding in station.plan.bindings.items():
+                if binding.use == "input":
+                    station.terminals.levels[channel] = _level(binding, readings)
 
     def faults(self) -> dict[str, Mapping[str, str]]:
         """By device, and by apparatus."""
@@ -72,30 +76,32 @@ class Emulation:
         return {name: reading for readings in steps for name, reading in readings.items()}
 
     def _changed(self, station: Station, channel: str, level: Level) -> None:
-        tap, unit = station.plan.taps.get(channel), station.terminals.channels[channel].unit
+        binding, unit = station.plan.bindings.get(channel), station.terminals.channels[channel].unit
         shown = ("on" if level else "off") if isinstance(level, bool) else f"{level:g} {unit}".rstrip()
-        self._show(f"{tap.signal if tap else '-'} {station.plan.name}.{channel} {shown}")
-        if tap and tap.use == "output":
-            self._outputs[tap.signal] = _value(tap, level)
-        elif tap and tap.use == "pulse":
+        self._show(f"{binding.signal if binding else '-'} {station.plan.name}.{channel} {shown}")
+        if binding and binding.use == "output":
+            self._outputs[binding.signal] = _value(binding, level)
+        elif binding and binding.use == "pulse":
             self.advance()  # a dose depends on the very moments of its edges
-            self._step(0.0, {tap.signal: _UNTIL_ENDED_S if _value(tap, level) else 0.0})
+            self._step(0.0, {binding.signal: _UNTIL_ENDED_S if _value(binding, level) else 0.0})
 
 
-def _value(tap: Tap, level: Level) -> Value:
-    if tap.channel.switch:
-        return bool(level) != tap.invert
+def _value(binding: Binding, level: Level) -> Value:
+    if binding.channel.switch:
+        return bool(level) != binding.invert
     # An actuator on a dead current loop rests at its live zero; it does not run backwards.
-    return max(level, tap.live[0] * 4 / 3.8) * tap.gain + tap.offset
+    return max(level, binding.live[0] * 4 / 3.8) * binding.gain + binding.offset
 
 
-def _level(tap: Tap, readings: Mapping[str, Reading]) -> Level:
-    reading = readings.get(tap.signal, Quality.STALE)
+def _level(binding: Binding, readings: Mapping[str, Reading]) -> Level:
+    reading = readings.get(binding.signal, Quality.STALE)
     if isinstance(reading, Quality):
-        if tap.channel.switch:
+        if binding.channel.switch:
             return False
-        return tap.live[1] * _FAULT_CURRENT if math.isfinite(tap.live[1]) else math.nan
-    water = tap.water.now(readings) if tap.water else None
-    level = tap.to_level(reading, water if isinstance(water, Water) else None)
+        return binding.live[1] * _FAULT_CURRENT if math.isfinite(binding.live[1]) else math.nan
+    water = binding.water.now(readings) if binding.water else None
+    level = binding.to_level(reading, water if isinstance(water, Water) else None)
     # A transmitter saturates just short of its fault currents.
-    return level if tap.channel.switch else min(max(level, tap.live[0] * 1.001), tap.live[1] * 0.999)
+    return (
+        level if binding.channel.switch else min(max(level, binding.live[0] * 1.001), binding.live[1] * 0.999)
+    )

@@ -4,16 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from labctl.base.settings import Table
+from labctl.base.settings import TomlTable
 from labctl.base.signals import Event, Reading, Signal, Value
 
 
 @dataclass(frozen=True)
 class PlantSetup:
     apparatus: str
-    options: Table
+    options: TomlTable
     """The apparatus's `plant` table, less its `type`."""
-    process: Table | None
+    process: TomlTable | None
     """The apparatus's `process` table: its tanks, flows and biological model."""
     signals: Mapping[str, Signal]
     """The apparatus's inputs and outputs, by full name."""

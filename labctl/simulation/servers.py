@@ -14,7 +14,7 @@ Send = Callable[[bytes], None]
 Listener = Callable[[bytes, Send], None]
 
 
-class Pty:
+class PtyServer:
     """A serial line that can be found at `path` while it is plugged in."""
 
     def __init__(self, path: Path) -> None:
@@ -59,7 +59,7 @@ class Pty:
                 listener(data, self.send)
 
 
-class Tcp:
+class TcpServer:
     def __init__(self, port: int) -> None:
         self.port = port
         self.listeners: list[Listener] = []
@@ -69,7 +69,7 @@ class Tcp:
     async def start(self) -> None:
         if not self._server:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: _Client(self), LOOPBACK, self.port
+                lambda: _TcpPeer(self), LOOPBACK, self.port
             )
             self.port = self._server.sockets[0].getsockname()[1]
 
@@ -85,8 +85,8 @@ class Tcp:
             client.write(data)
 
 
-class _Client(asyncio.Protocol):
-    def __init__(self, tcp: Tcp) -> None:
+class _TcpPeer(asyncio.Protocol):
+    def __init__(self, tcp: TcpServer) -> None:
         self._tcp = tcp
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]

@@ -10,7 +10,7 @@ from labctl.tables.headings import AIR_SATURATION, words
 from labctl.tables.text import plain
 
 
-class Channel(Protocol):
+class Candidate(Protocol):
     """A column of a table, or a signal of a recording."""
 
     @property
@@ -29,7 +29,7 @@ class Channel(Protocol):
     def flat(self) -> bool: ...
 
 
-C = TypeVar("C", bound=Channel)
+C = TypeVar("C", bound=Candidate)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _best(channels: Sequence[C], wanted: Wanted) -> list[C]:
     return [channel for channel in channels if best and _fit(channel, wanted) == best]
 
 
-def _fit(channel: Channel, wanted: Wanted) -> tuple[bool, ...]:
+def _fit(channel: Candidate, wanted: Wanted) -> tuple[bool, ...]:
     """How well a channel fits, as a key to sort by. It is empty for no fit."""
 
     def says(pattern: str, text: str = channel.name) -> bool:
@@ -159,6 +159,6 @@ def _fit(channel: Channel, wanted: Wanted) -> tuple[bool, ...]:
     return usable, by_name, by_group, not says(_SECOND_HAND), channel.unit == wanted.unit, exact, right_unit
 
 
-def _listed(channels: Sequence[Channel]) -> str:
+def _listed(channels: Sequence[Candidate]) -> str:
     shown = ", ".join(f"'{channel.heading}' ({channel.number})" for channel in channels[:20])
     return shown + (", ..." if len(channels) > 20 else "")

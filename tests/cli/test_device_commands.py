@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 
-from labctl.devices.check import probe
+from labctl.devices.check import check_devices
 from labctl.rig.load import load_rig
 from support import ROOT, labctl, wait_until
 from support.devices import EmulatorProcess, plan
@@ -21,7 +21,7 @@ def test_emulate_takes_faults_and_safe_reports_what_it_could_not_reach(tmp_path)
         assert emulator.type("relays unplugged") == "relays unplugged on"
         assert "relays may not be safe: 127.0.0.1" in labctl("safe", file, expect=1).stderr
         assert emulator.type("relays unplugged off") == "relays unplugged off"
-        assert all(finding.ok for finding in asyncio.run(probe(load_rig(file).devices)))
+        assert all(finding.ok for finding in asyncio.run(check_devices(load_rig(file).devices)))
 
         assert "another emulator" in labctl("emulate", "respirometer", "--write", file, expect=2).stderr
         emulator.process.stdin.close()

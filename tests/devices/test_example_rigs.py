@@ -69,8 +69,8 @@ def test_a_rig_logs_its_figure_outlives_its_emulator_and_stops_safe(
         daemon(hurried(file), recording) as process,
     ):
         rig = load_rig(file)
-        taps = [tap for plan in rig.devices for tap in plan.taps.values()]
-        inputs = [tap.signal for tap in taps if tap.use == "input"]
+        bindings = [binding for plan in rig.devices for binding in plan.bindings.values()]
+        inputs = [binding.signal for binding in bindings if binding.use == "input"]
         online = [f"rig.{plan.name}_online" for plan in rig.devices]
 
         wait_until(lambda: low < (latest(recording, [figure])[0] or 0) < high, 90)
@@ -86,10 +86,12 @@ def test_a_rig_logs_its_figure_outlives_its_emulator_and_stops_safe(
 
         process.terminate()
         assert process.wait(60) == 0
-        for tap in taps:
-            if tap.use != "input":
+        for binding in bindings:
+            if binding.use != "input":
                 wait_until(
-                    lambda tap=tap: level(emulator, tap.signal) == pytest.approx(tap.to_write(tap.safe))
+                    lambda binding=binding: (
+                        level(emulator, binding.signal) == pytest.approx(binding.to_write(binding.safe))
+                    )
                 )
 
 

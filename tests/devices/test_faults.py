@@ -11,8 +11,8 @@ import pytest
 import serial
 
 from labctl.base.signals import Quality
-from labctl.devices.check import probe
-from labctl_simulators.emulators.atlas import AtlasDo
+from labctl.devices.check import check_devices
+from labctl_simulators.emulators.atlas import EmulatedAtlasDo
 from support.devices import BOARD, Scanned, emulated, plan, until, wire
 
 RELAYS = {"driver": "modbus", "host": "plc", "profile": "waveshare-relay"}
@@ -148,7 +148,7 @@ async def test_an_adapter_returns_under_another_name(tmp_path, monkeypatch):
 async def test_a_port_is_opened_exclusively(tmp_path):
     async with emulated(tmp_path, {"pump": PUMP}, SPEED) as (_, plans), Scanned(plans) as rig:
         await rig.online("pump")
-        (finding,) = await probe(plans)
+        (finding,) = await check_devices(plans)
         assert "the port is in use" in finding.error
         await rig.devices.stop()
         serial.Serial(os.fspath(tmp_path / "tty-pump"), exclusive=True).close()
@@ -302,7 +302,7 @@ async def test_without_nis_driver_there_is_one_clear_sentence(monkeypatch):
         raise nidaqmx.errors.DaqNotFoundError("Could not find an installation\nof NI-DAQmx.")
 
     monkeypatch.setattr(nidaqmx, "Task", absent)
-    (finding,) = await probe(plan({"daq": DAQ}, wire("p", "daq.p", unit="V")))
+    (finding,) = await check_devices(plan({"daq": DAQ}, wire("p", "daq.p", unit="V")))
     assert finding.error == "NI's driver is not on this computer: install NI-DAQmx from ni.com."
 
 
@@ -336,7 +336,7 @@ async def test_a_probe_reports_every_device_and_writes_nothing(tmp_path):
     async with emulated(tmp_path, devices, *wires) as (stations, plans):
         stations["ai"].terminals.levels["in1"] = 12.0
         await stations["pump"].inject("unplugged")
-        io, ai, pump = await probe(plans)
+        io, ai, pump = await check_devices(plans)
         assert (io.ok, ai.ok, pump.ok) == (True, False, False)
         assert ai.values == {"a.p": 50}
         assert "0 mA is a fault current" in ai.bad["a.q"]
@@ -366,8 +366,10 @@ async def test_a_pulse_between_a_timers_steps_is_ended_by_the_core(tmp_path):
 
 
 async def test_a_probe_is_told_its_temperature_again_after_a_restart(tmp_path, monkeypatch):
-    heard, answer = [], AtlasDo.answer
-    monkeypatch.setattr(AtlasDo, "answer", lambda self, line: (heard.append(line), answer(self, line))[1])
+    heard, answer = [], EmulatedAtlasDo.answer
+    monkeypatch.setattr(
+        EmulatedAtlasDo, "answer", lambda self, line: (heard.append(line), answer(self, line))[1]
+    )
     devices = {"do": {"driver": "atlas-do", "port": "d"}, "rtd": {"driver": "atlas-rtd", "port": "t"}}
     wires = (
         wire("do", "do.oxygen", unit="mg/L", water={"temperature": "t"}),

@@ -21,9 +21,9 @@ DEVICES = {
 COIL = {"table": "coil", "address": 0}
 
 
-def tap(one, *others):
+def binding(one, *others):
     (found,) = (
-        t for p in plan(DEVICES, one, *others) for t in p.taps.values() if t.signal == one.signal.name
+        t for p in plan(DEVICES, one, *others) for t in p.bindings.values() if t.signal == one.signal.name
     )
     return found
 
@@ -108,24 +108,24 @@ def test_a_wrong_wire_is_refused_with_its_place_and_cure(wrong, message):
 
 @pytest.mark.parametrize(("ma", "kpa"), [(4, 0), (12, 50), (3.8, -1.25), (20.5, 103.125)])
 def test_a_current_loop_is_scaled(ma, kpa):
-    assert tap(wire("p", "ai.in1", unit="kPa", scale=LOOP)).to_signal(ma) == pytest.approx(kpa)
+    assert binding(wire("p", "ai.in1", unit="kPa", scale=LOOP)).to_signal(ma) == pytest.approx(kpa)
 
 
 @pytest.mark.parametrize("ma", [0, 2.4, 3.6, 3.7, 20.7, 21, 22, math.nan, math.inf])
 def test_a_fault_current_is_bad(ma):
-    assert isinstance(tap(wire("p", "ai.in1", unit="kPa", scale=LOOP)).to_signal(ma), Bad)
+    assert isinstance(binding(wire("p", "ai.in1", unit="kPa", scale=LOOP)).to_signal(ma), Bad)
 
 
 def test_a_loop_from_zero_has_no_low_fault_current():
-    assert tap(wire("p", "ai.in1", unit="kPa", scale={"0 mA": 0, "20 mA": 100})).to_signal(1.0) == 5
+    assert binding(wire("p", "ai.in1", unit="kPa", scale={"0 mA": 0, "20 mA": 100})).to_signal(1.0) == 5
 
 
 def test_saturation_becomes_a_concentration():
     # Benson and Krause's table: 9.09 mg/L in fresh water at 20 °C and 1 atm, and 7.40 at a salinity of 35.
-    direct = tap(wire("do", "arc.saturation", unit="mg/L", water={"temperature": "20 °C"}))
+    direct = binding(wire("do", "arc.saturation", unit="mg/L", water={"temperature": "20 °C"}))
     assert direct.to_signal(50.0, direct.water.now({})) == pytest.approx(9.09 / 2, abs=0.005)
     water = {"temperature": "t", "salinity": "35 g/kg"}
-    loop = tap(
+    loop = binding(
         wire("do", "ai.in1", unit="µg/L", scale=LOOP, water=water), wire("t", "arc.temperature", unit="K")
     )
     assert loop.water.now({"a.t": 293.15}) == Water(pytest.approx(20), 101.325, 35)
@@ -136,7 +136,7 @@ def test_saturation_becomes_a_concentration():
     ("flow", "rpm"), [(99, 45), (-99.5, -45), (2, 0), (5, 3), (5000, 400), (math.nan, 0)]
 )
 def test_a_pump_is_commanded_in_flow_and_gets_a_speed_that_it_has(flow, rpm):
-    assert tap(wire("q", "pump.speed", "output", "mL/min", scale=FLOW)).to_write(flow) == rpm
+    assert binding(wire("q", "pump.speed", "output", "mL/min", scale=FLOW)).to_write(flow) == rpm
 
 
 def test_a_read_back_may_differ_by_half_a_step():

@@ -54,7 +54,7 @@ async def running(path, *edits, **options):
 
 
 async def send(engine, verb, target, payload=""):
-    return await engine.desk.submit(parse_request(verb, target, payload.encode()), "test")
+    return await engine.dispatcher.submit(parse_request(verb, target, payload.encode()), "test")
 
 
 async def scans(engine, count):

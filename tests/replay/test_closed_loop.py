@@ -68,7 +68,7 @@ def run_recipe(path, operator):
 def prompt_operator(engine):
     def answer(event):
         if event.kind == "prompt":
-            engine.desk.schedule(round(event.time_s * 1000) + 1000, do("line.confirm"), "web")
+            engine.dispatcher.schedule(round(event.time_s * 1000) + 1000, do("line.confirm"), "web")
 
     engine.live.listeners.append(answer)
 
@@ -89,7 +89,7 @@ def test_a_dose_that_was_confirmed_late_is_identical_at_either_edge_of_a_period(
     def late_operator(engine):
         def answer(event):
             if event.kind == "prompt":
-                engine.desk.schedule(
+                engine.dispatcher.schedule(
                     round(event.time_s * 1000) + 200_000, do("line.confirm", ago="2 min"), "web"
                 )
 

@@ -5,7 +5,7 @@ import pytest
 
 from labctl.base.errors import InputError
 from labctl.design.models.matrix import load_model, model_names
-from labctl_simulators.plants.tank import Tank
+from labctl_simulators.plants.tank import SimulatedTank
 from support.plants import run_side_stream, run_submerged, side_stream, submerged
 
 HOUR = 3600
@@ -196,7 +196,10 @@ def test_a_clean_removes_what_its_chemical_dissolves(chemicals, low, high):
 def test_tanks_conserve_every_component_and_the_membrane_keeps_the_solids():
     model = load_model("asm3-smp")
     size = len(model.components)
-    first, second = Tank(model, 10, [100.0] * size, 4, 7), Tank(model, 5, [20.0] * size, 4, 7)
+    first, second = (
+        SimulatedTank(model, 10, [100.0] * size, 4, 7),
+        SimulatedTank(model, 5, [20.0] * size, 4, 7),
+    )
 
     def masses():
         return sum(np.array(tank.state) * tank.volume_l for tank in (first, second))

@@ -6,7 +6,7 @@ import random
 import time
 
 from labctl.engine.calibration.calibrator import Calibrator
-from labctl.engine.calibration.file import BookFile
+from labctl.engine.calibration.file import CalibrationFile
 from labctl.engine.engine import Engine
 from labctl.engine.requests import parse_request
 from labctl.engine.simulated_rig import simulated_hardware
@@ -61,9 +61,10 @@ class Lab:
         self._saving.cancel()
 
     async def saved(self):
-        keeper = self.calibrator._keeper
+        store = self.calibrator._store
         async with asyncio.timeout(30):
-            while not self._saving.done() and BookFile(keeper._file.path).read() != (keeper.book, None):  # noqa: ASYNC110
+            file = CalibrationFile(store._file.path)
+            while not self._saving.done() and file.read() != (store.records, None):  # noqa: ASYNC110
                 await asyncio.sleep(0.005)
 
     def __getitem__(self, name):
@@ -83,7 +84,7 @@ class Lab:
 
     async def command(self, verb, target, value=None, **options):
         payload = json.dumps({"value": value, **options}).encode()
-        return await self.engine.desk.submit(parse_request(verb, target, payload, "AB"), "test")
+        return await self.engine.dispatcher.submit(parse_request(verb, target, payload, "AB"), "test")
 
     async def send(self, name, step, **fields):
         apparatus, _, short = name.partition(".")

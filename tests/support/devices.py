@@ -6,11 +6,11 @@ import subprocess
 import threading
 import time
 
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal
 from labctl.devices.devices import Devices
 from labctl.devices.wiring import Connection, Wire, plan_devices
-from labctl.simulation.emulated_devices import Bench
+from labctl.simulation.emulated_devices import EmulatedDevices
 from support import LABCTL, wait_until
 
 QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}
@@ -50,7 +50,7 @@ def wire(name, where, use="input", unit=None, safe=None, limits=(None, None), **
 
 def plan(devices, *wires):
     return plan_devices(
-        {name: Table(keys, Place("rig.toml", ("devices", name))) for name, keys in devices.items()}, wires
+        {name: TomlTable(keys, Place("rig.toml", ("devices", name))) for name, keys in devices.items()}, wires
     )
 
 
@@ -106,12 +106,14 @@ class Scanned:
 @contextlib.asynccontextmanager
 async def emulated(folder, devices, *wires):
     """The stations by name, each with the `changes` of its outputs, and plans that point at them."""
-    async with Bench(plan(devices, *wires), folder, {}) as bench:
-        for station in bench.stations.values():
+    async with EmulatedDevices(plan(devices, *wires), folder, {}) as emulated_devices:
+        for station in emulated_devices.stations.values():
             changes = station.changes = []
             station.terminals.on_change = lambda *change, changes=changes: changes.append(change)
-        pointed = {name: {**QUICK, **keys, **bench.stations[name].keys} for name, keys in devices.items()}
-        yield bench.stations, plan(pointed, *wires)
+        pointed = {
+            name: {**QUICK, **keys, **emulated_devices.stations[name].keys} for name, keys in devices.items()
+        }
+        yield emulated_devices.stations, plan(pointed, *wires)
 
 
 class EmulatorProcess:

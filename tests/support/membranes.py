@@ -3,7 +3,7 @@
 import numpy as np
 
 from labctl.base.frames import Command, Frame
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Quality, Role
 from labctl.base.water import viscosity_pa_s
 from labctl.control.blocks.fouling import Fouling
@@ -56,7 +56,7 @@ class LiveFouling:
         for name, unit in (("tmp", "kPa"), ("flux", "LMH"), ("temperature", "°C")):
             scope.declare(name, Role.INPUT, unit=unit)
         scope.declare("mode", Role.INPUT, type="switch")
-        self.block = Table({"tmp": "tmp", "filtering": "mode", **keys}, Place("")).parse(Fouling, scope)
+        self.block = TomlTable({"tmp": "tmp", "filtering": "mode", **keys}, Place("")).parse(Fouling, scope)
         self.io, self.state, self.cycles = Io(scope.signals, scope.constants, None), Fouling.State(), []
 
     def __getitem__(self, name):

@@ -1,6 +1,6 @@
 """Plants for the tests of the process models."""
 
-from labctl.base.settings import Table, parse_toml
+from labctl.base.settings import TomlTable, parse_toml
 from labctl.design.models.process import Process
 
 SUBMERGED = """
@@ -27,7 +27,7 @@ recycles.loop = { from = "membrane", to = "alternating", flow = "0.4 L/min" }
 
 def plant(text=SUBMERGED, **changed):
     table = parse_toml(text, "rig.toml")
-    return Table({**table.data, **changed}, table.place).parse(Process)
+    return TomlTable({**table.data, **changed}, table.place).parse(Process)
 
 
 def rig_file(folder, **plants):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Event, Role, Signal
 from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.respirometer import Respirometer
@@ -21,8 +21,8 @@ class Bench:
             for role, units in ((Role.INPUT, inputs), (Role.OUTPUT, outputs))
             for name, unit in units.items()
         ]
-        table = Table(options, Place("rig.toml", ("plant",)))
-        process = process and Table(process, Place("rig.toml", ("process",)))
+        table = TomlTable(options, Place("rig.toml", ("plant",)))
+        process = process and TomlTable(process, Place("rig.toml", ("process",)))
         self.plant = kind(PlantSetup(apparatus, table, process, {s.name: s for s in signals}), seed)
         self.apparatus, self.outputs, self.time_s = apparatus, {}, 0.0
         self.step(0)

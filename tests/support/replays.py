@@ -36,7 +36,7 @@ def simulate(path, duration_s, commands=(), rig=None, at_s=0, seed=1, prepare=No
         engine = Engine(rig, hardware, path, "simulated", float("inf"), lambda: BEGAN_S + at_s)
         simulated_rig.connect_plants(engine, hardware)
         for time_s, command in commands:
-            engine.desk.schedule(engine.pace.start_ms + time_s * 1000, command, "mqtt")
+            engine.dispatcher.schedule(engine.pace.start_ms + time_s * 1000, command, "mqtt")
         if prepare:
             prepare(engine)
         try:

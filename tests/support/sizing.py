@@ -1,7 +1,7 @@
 """The shipped sizing inputs, with changes."""
 
 from labctl.base.examples import EXAMPLES
-from labctl.base.settings import Place, Table, read_toml
+from labctl.base.settings import Place, TomlTable, read_toml
 from labctl.design.sizing.methods import design
 
 
@@ -17,7 +17,7 @@ def sized(method, changes=None, measurements=()):
         data.setdefault(table, {})[key] = value
         if value is None:
             del data[table][key]
-    return design(method, Table(data, Place("plant.toml")), measurements)
+    return design(method, TomlTable(data, Place("plant.toml")), measurements)
 
 
 def values(method, changes=None, measurements=()):

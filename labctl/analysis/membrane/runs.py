@@ -21,7 +21,7 @@ Reading = tuple[float, float, float | None, float | None]
 
 
 @dataclass(frozen=True)
-class Cycle:
+class FiltrationRun:
     """One filtration run, between two backwashes or relaxations."""
 
     start_s: float
@@ -44,7 +44,7 @@ class Cycle:
 
 
 @dataclass
-class Run:
+class RunSums:
     """Sums for the least squares line, with time counted from the first reading in `head`."""
 
     n: int = 0
@@ -57,16 +57,16 @@ class Run:
 
 
 @dataclass
-class Runs:
+class RunFinder:
     """Cuts readings into runs. It holds only JSON values, and about 20 s of readings."""
 
-    run: Run | None = None
+    run: RunSums | None = None
     settled_s: float = 0.0
     paused: bool = True
     """Whether a pause came before `run`."""
-    previous: Cycle | None = None
+    previous: FiltrationRun | None = None
 
-    def add(self, reading: Reading, settle_s: float = SETTLE_S) -> Cycle | None:
+    def add(self, reading: Reading, settle_s: float = SETTLE_S) -> FiltrationRun | None:
         """Take in a reading made while filtering. A gap before it, or a long run, ends a cycle."""
         time_s, tmp = reading[0], reading[1]
         run, ended = self.run, None
@@ -79,7 +79,7 @@ class Runs:
             self.settled_s = time_s + settle_s
         # Starting anew until settled keeps the first reading of a log that is slower than that.
         if run is None or time_s <= self.settled_s:
-            run = self.run = Run()
+            run = self.run = RunSums()
         if not run.head or time_s - run.head[0][0] < _EDGE_S:
             run.head.append(reading)
         run.tail.append(reading)
@@ -93,7 +93,7 @@ class Runs:
         run.t_tmp += t * tmp
         return ended
 
-    def pause(self) -> Cycle | None:
+    def pause(self) -> FiltrationRun | None:
         """Filtration has stopped. Returns the run that this ends, unless it was too short."""
         run, self.run = self.run, None
         if run is None:
@@ -103,7 +103,7 @@ class Runs:
         return self.previous
 
     @staticmethod
-    def _is_gap(run: Run, time_s: float) -> bool:
+    def _is_gap(run: RunSums, time_s: float) -> bool:
         last_s = run.tail[-1][0]
         if time_s - last_s <= _GAP_S:
             return False
@@ -112,7 +112,7 @@ class Runs:
         return time_s - last_s > _GAP_INTERVALS * (last_s - run.head[0][0]) / (run.n - 1)
 
     @staticmethod
-    def _is_long(run: Run, time_s: float) -> bool:
+    def _is_long(run: RunSums, time_s: float) -> bool:
         span_s = time_s - run.head[0][0]
         return span_s >= _LONGEST_S and (
             run.n >= _ENOUGH_READINGS or (span_s >= 4 * _LONGEST_S and run.n >= _FEWEST_READINGS)
@@ -125,14 +125,14 @@ def same_flux(one: float | None, other: float | None) -> bool:
     return abs(one - other) <= _SAME_FLUX * max(one, other)
 
 
-def _cycle(run: Run, previous: Cycle | None) -> Cycle | None:
+def _cycle(run: RunSums, previous: FiltrationRun | None) -> FiltrationRun | None:
     start_s, end_s = run.head[0][0], run.tail[-1][0]
     if run.n < _FEWEST_READINGS or end_s - start_s < _SHORTEST_S:
         return None
     tmp_start, tmp_end = (sum(each[1] for each in edge) / len(edge) for edge in (run.head, run.tail))
     first_flux, last_flux = (_mean([each[2] for each in edge]) for edge in (run.head, run.tail))
     slope = 60 * (run.t_tmp - run.t * run.tmp / run.n) / (run.tt - run.t**2 / run.n)
-    return Cycle(
+    return FiltrationRun(
         start_s=start_s,
         end_s=end_s,
         n=run.n,
@@ -146,7 +146,9 @@ def _cycle(run: Run, previous: Cycle | None) -> Cycle | None:
     )
 
 
-def _recovery(previous: Cycle | None, start_s: float, tmp_start: float, flux: float | None) -> float | None:
+def _recovery(
+    previous: FiltrationRun | None, start_s: float, tmp_start: float, flux: float | None
+) -> float | None:
     if previous is None or previous.tmp_slope is None or not same_flux(previous.flux, flux):
         return None
     rise = previous.tmp_end - previous.tmp_start

@@ -24,7 +24,7 @@ _UNKNOWN_BEND = 0.5  # of the gradient, where there is no third step to measure 
 
 
 @dataclass(frozen=True)
-class Step:
+class FluxStep:
     flux: float
     start_s: float
     end_s: float
@@ -37,7 +37,7 @@ class Step:
     high: float
 
 
-def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[Step]:
+def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[FluxStep]:
     """Each stretch of unbroken filtration at one flux. A flux that is NaN or not forward is a pause."""
     known = ~np.isnan(tmp_kpa) & ~np.isnan(flux_lmh)
     time_s, tmp_kpa, flux_lmh = time_s[known], tmp_kpa[known], flux_lmh[known]
@@ -53,9 +53,9 @@ def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[Step]:
     ]
 
 
-def ascent(steps: Sequence[Step]) -> list[Step]:
+def ascent(steps: Sequence[FluxStep]) -> list[FluxStep]:
     """The longest series of rising fluxes, and of several the last. Each flux keeps its longest stretch."""
-    series: list[list[Step]] = [[]]
+    series: list[list[FluxStep]] = [[]]
     for step in steps:
         before = series[-1][-1] if series[-1] else None
         if before and abs(step.flux - before.flux) < _LEAST_STEP_LMH:
@@ -67,7 +67,7 @@ def ascent(steps: Sequence[Step]) -> list[Step]:
     return max(reversed(series), key=len)
 
 
-def critical_flux(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
+def critical_flux(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
     """The first flux at which TMP rises faster than `threshold`. None unless the steps lie on both sides.
 
     Its interval is meant to hold the flux at which fouling sets in, and ends at the first step that surely
@@ -86,7 +86,7 @@ def critical_flux(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -
     return Estimate(steps[index].flux, low, high, "LMH", "Critical flux")
 
 
-def fouling_onset(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
+def fouling_onset(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MIN) -> Estimate | None:
     """Where the line through the first two steps over `threshold` meets the level of the steady steps.
 
     It is drawn for the rise of resistance, dTMP/dt over the flux, since a deposit grows with the flux in
@@ -126,16 +126,16 @@ def fouling_onset(steps: Sequence[Step], threshold: float = THRESHOLD_KPA_MIN) -
     return Estimate(onset_lmh, low, high, "LMH", "Onset of fouling")
 
 
-def _first_over(steps: Sequence[Step], threshold: float) -> int:
+def _first_over(steps: Sequence[FluxStep], threshold: float) -> int:
     """0 also if there is none."""
     return next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
 
 
-def _growth(step: Step) -> float:
+def _growth(step: FluxStep) -> float:
     return step.slope / step.flux
 
 
-def _gradient(lower: Step, higher: Step) -> float:
+def _gradient(lower: FluxStep, higher: FluxStep) -> float:
     return (_growth(higher) - _growth(lower)) / (higher.flux - lower.flux)
 
 
@@ -158,7 +158,7 @@ def _edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
     return [*edges, len(time_s)]
 
 
-def _fitted(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> Step:
+def _fitted(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> FluxStep:
     """The first half is left out, since a cake is still settling there even below the critical flux."""
     start_s = float(time_s[0])
     time_s, tmp_kpa = time_s[len(time_s) // 2 :], tmp_kpa[len(time_s) // 2 :]
@@ -174,6 +174,6 @@ def _fitted(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> Step:
     margin = student_95(max(line.n / inflation - 2, 2)) * line.stderr * math.sqrt(inflation)
     slope, low, high = (60 * (line.slope + shift) for shift in (0, -margin, margin))
     end_s = float(time_s[-1])
-    return Step(
+    return FluxStep(
         flux_lmh, start_s, end_s, float(time_s[0]), line.intercept + line.slope * end_s, slope, low, high
     )

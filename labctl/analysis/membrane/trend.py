@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from labctl.analysis.fitting import Floats, fit_line, median
-from labctl.analysis.membrane.runs import LONGEST_PAUSE_S, Cycle, same_flux
+from labctl.analysis.membrane.runs import LONGEST_PAUSE_S, FiltrationRun, same_flux
 
 FEWEST_RISES = 6
 LATEST_RISES = 72
@@ -73,7 +73,7 @@ class Trend:
     scatter: float = 0.0
     """The standard deviation of `ends` about their line, as a share of TMP."""
 
-    def add(self, cycle: Cycle) -> Rise | None:
+    def add(self, cycle: FiltrationRun) -> Rise | None:
         """Take in a cycle. Returns the rise of an hour that it completes."""
         if cycle.tmp_slope is None or cycle.tmp_start < _LEAST_TMP_KPA:
             return None
@@ -105,7 +105,7 @@ class Trend:
             self.scatter = _short(sd_kpa / max(float(ends_kpa.mean()), _LEAST_TMP_KPA))
 
 
-def irreversible_rate(rises: Sequence[Rise], at: Cycle) -> Rate | None:
+def irreversible_rate(rises: Sequence[Rise], at: FiltrationRun) -> Rate | None:
     """The mean drift, at the flux and temperature of the cycle `at`.
 
     Neighbouring hours are not independent, so the interval comes from how the sixths of the period differ.
@@ -129,7 +129,7 @@ def irreversible_rate(rises: Sequence[Rise], at: Cycle) -> Rate | None:
     return Rate(slope * scale, (slope - margin) * scale, (slope + margin) * scale, change * scale, period_d)
 
 
-def recent_rate(rises: Sequence[Rise], at: Cycle) -> float | None:
+def recent_rate(rises: Sequence[Rise], at: FiltrationRun) -> float | None:
     """The drift of the last three hours of steady running, in kPa/d."""
     if len(rises) < _RECENT_RISES:
         return None
@@ -177,7 +177,7 @@ def _is_clean(hour: int, before: Floats, gain: Floats) -> bool:
     return bool(fall > max(_CLEAN_FALL * earlier, _CLEAN_SDS * scatter))
 
 
-def _kpa_per_resistance(cycle: Cycle) -> float:
+def _kpa_per_resistance(cycle: FiltrationRun) -> float:
     """Resistance is here TMP over flux at 20 °C, or TMP itself where those are unknown."""
     return (cycle.flux or 1.0) * cycle.relative_viscosity
 

@@ -27,7 +27,7 @@ _STATED_LAG_ODDS = 1000.0  # against any one other time constant
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _FallFit:
     slope: float
     variance: float
     residuals: Floats
@@ -89,7 +89,7 @@ def _with_shoulder(
     return make_point(time_s, fit.slope, math.sqrt(fit.variance), fit.rms)
 
 
-def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _Fit:
+def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _FallFit:
     """Fit a line plus an exponential for many time constants at once, and weigh them by their likelihood.
 
     The spread between the likely ones is part of the variance. A stated probe lag is believed unless the
@@ -131,7 +131,7 @@ def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> 
     # Readings ahead of the first batch get no more of a fast exponential than two time constants' worth.
     decay = np.exp(np.minimum((t[0] - elapsed_s) / taus[best], 2)) - decay_means[best]
     fitted = y_mean + slopes[best] * (elapsed_s - t_mean) + amplitudes[best] * decay
-    return _Fit(float(slope), float(variance), do - fitted)
+    return _FallFit(float(slope), float(variance), do - fitted)
 
 
 def _without_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, rounding: float) -> OurPoint:
@@ -143,7 +143,7 @@ def _without_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, ro
     return make_point(time_s, fit.slope, math.sqrt(fit.variance), fit.rms)
 
 
-def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _Fit:
+def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _FallFit:
     """A straight line. The true DO is the reading plus lag × its rate, so a lag adds lag × curvature."""
     n = len(do)
     dt, dy = time_s - time_s.sum() / n, do - do.sum() / n
@@ -155,4 +155,6 @@ def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -
         weights = weights + 2 * lag_s * parabola / (parabola @ parabola)
     misfit = _batch_means(residuals)
     per_reading = misfit @ misfit / (len(misfit) - 2) * variance_inflation(misfit) * n / len(misfit)
-    return _Fit(float(weights @ dy), float(max(per_reading, rounding**2) * (weights @ weights)), residuals)
+    return _FallFit(
+        float(weights @ dy), float(max(per_reading, rounding**2) * (weights @ weights)), residuals
+    )

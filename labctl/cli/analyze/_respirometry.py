@@ -22,7 +22,7 @@ from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, peri
 
 if TYPE_CHECKING:
     from labctl.results.respirometry.reduced import Reduced
-    from labctl.results.respirometry.runs import Dose, Run
+    from labctl.results.respirometry.runs import Dose, Experiment
     from labctl.results.result import Result
     from labctl.results.source import Source
 
@@ -72,7 +72,7 @@ def distinct(paths: Sequence[Path]) -> Sequence[Path]:
 
 
 @dataclass(frozen=True)
-class Test:
+class RespirometryOptions:
     sources: Annotated[
         list[Path],
         typer.Argument(
@@ -113,7 +113,7 @@ class Test:
             print_notes(each.table.notes)
         return tables
 
-    def runs(self, analysis: str, table: TableOptions, *timed: Timed) -> list["Run"]:
+    def runs(self, analysis: str, table: TableOptions, *timed: Timed) -> list["Experiment"]:
         from labctl.results.respirometry.runs import Given, find_runs
         from labctl.results.source import open_source
 
@@ -165,12 +165,12 @@ def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | N
 
 
 def respirometry_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` the fields of `Test` as options. It receives them as its parameter `test`."""
-    shared = inspect.signature(Test).parameters
+    """Give `command` the fields of `RespirometryOptions` as options, in its parameter `test`."""
+    shared = inspect.signature(RespirometryOptions).parameters
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        test = Test(**{name: arguments.pop(name) for name in shared})
+        test = RespirometryOptions(**{name: arguments.pop(name) for name in shared})
         command(**arguments, test=test)
 
     own = (each for name, each in inspect.signature(command).parameters.items() if name != "test")

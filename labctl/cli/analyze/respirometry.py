@@ -7,7 +7,7 @@ import typer
 from labctl.cli._table import TableOptions, table_options
 from labctl.cli.analyze._respirometry import (
     Kla,
-    Test,
+    RespirometryOptions,
     kla_per_h,
     option,
     optional,
@@ -42,7 +42,7 @@ def yield_(
     ] = None,
     kla: Kla = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """Y_H, K_S and ΔO₂, from doses of acetate."""
@@ -63,7 +63,7 @@ def decay(
     dose: Doses = None,
     y_h: Annotated[str | None, option("--yield", "Y_H", "Y_H for the ASM1 form.  [default: 0.67]")] = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """b_H and its ASM1 form, from days of endogenous respiration."""
@@ -86,7 +86,7 @@ def growth(
         str | None, option("--decay", "RATE", "b_H at the test's temperature, such as 0.25/d.")
     ] = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """μ_max and the lag phase, from a large dose of acetate."""
@@ -110,7 +110,7 @@ def inhibition(
         ),
     ] = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """Inhibition on ΔO₂ and on peak OUR, and EC50."""
@@ -137,7 +137,7 @@ def rbcod(
     ] = None,
     kla: Kla = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """The readily biodegradable COD of a wastewater."""
@@ -156,7 +156,7 @@ def nitrification(
         Times, option("--atu", "TIME", "When ATU went in, if the source does not record it.")
     ] = None,
     *,
-    test: Test,
+    test: RespirometryOptions,
     table: TableOptions,
 ) -> None:
     """The nitrification rate, from a dose of ammonium and then ATU."""
@@ -169,7 +169,7 @@ def nitrification(
 @app.command()
 @table_options
 @respirometry_options
-def kla(*, test: Test, table: TableOptions) -> None:
+def kla(*, test: RespirometryOptions, table: TableOptions) -> None:
     """The oxygen transfer coefficient, from a rise of DO with the air on."""
     from labctl.results.respirometry.rates import analyze_kla
 

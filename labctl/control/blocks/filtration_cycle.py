@@ -19,7 +19,7 @@ _SETTLE_S, _SMOOTH_S = 15.0, 10.0
 
 
 @dataclass
-class FiltrationState(CycleState):
+class FiltrationCycleState(CycleState):
     backwashing: bool = False
     """Which way the valves stand."""
     settled_s: float = 0.0
@@ -28,8 +28,8 @@ class FiltrationState(CycleState):
     smooth_tmp: float | None = None
 
 
-class Filtration(Block[FiltrationState]):
-    State = FiltrationState
+class FiltrationCycle(Block[FiltrationCycleState]):
+    State = FiltrationCycleState
     controls = True
 
     membrane: Literal["tubular", "hollow-fibre", "flat-sheet"]
@@ -74,7 +74,7 @@ class Filtration(Block[FiltrationState]):
             raise InputError('tmp_rise needs the TMP. Add tmp = "tmp", and put its block above this one.')
         return self
 
-    def step(self, state: FiltrationState, io: Io) -> None:
+    def step(self, state: FiltrationCycleState, io: Io) -> None:
         values = io.values
         allowed = self.when is None or self.when.holds(values)
         if not allowed or self.pump in io.held or values[self.pump] is None:
@@ -93,20 +93,20 @@ class Filtration(Block[FiltrationState]):
             flux = -(values[self.backwash_flux] or 0.0)
         io.demands[self.pump] = flux * values[self.area] * ML_MIN_PER_L_H
 
-    def rest(self, state: FiltrationState, io: Io) -> None:
+    def rest(self, state: FiltrationCycleState, io: Io) -> None:
         state.enter(STOPPED)
         self._wait(state, io)
 
-    def _wait(self, state: FiltrationState, io: Io) -> None:
+    def _wait(self, state: FiltrationCycleState, io: Io) -> None:
         """Keep the place in the cycle, since every start waits like this until the devices answer."""
         self.interrupted(state)
         show_phase(io, self.phase, STOPPED)
 
-    def interrupted(self, state: FiltrationState) -> None:
+    def interrupted(self, state: FiltrationCycleState) -> None:
         # The valves went to their safe values, and must be given time again.
         state.settled_s, state.start_tmp, state.smooth_tmp = -1.0, None, None
 
-    def status(self, state: FiltrationState, io: Io) -> Mapping[str, Any]:
+    def status(self, state: FiltrationCycleState, io: Io) -> Mapping[str, Any]:
         phase = io.values[self.phase] or STOPPED
         duration_s = self._durations_s(io).get(phase)
         return {"phase": phase, "left_s": None if duration_s is None else duration_s - state.spent_s}
@@ -119,7 +119,7 @@ class Filtration(Block[FiltrationState]):
             "relax": values[self.relax_time] or 0.0,
         }
 
-    def _set_valves(self, state: FiltrationState, io: Io, *, backwashing: bool) -> bool:
+    def _set_valves(self, state: FiltrationCycleState, io: Io, *, backwashing: bool) -> bool:
         """Whether the valves have had their time, so that the pump may run."""
         if backwashing != state.backwashing or state.settled_s < 0:
             state.backwashing, state.settled_s = backwashing, 0.0
@@ -133,7 +133,7 @@ class Filtration(Block[FiltrationState]):
                 valves_follow = valves_follow and io.values[valve] is is_open
         return valves_follow and state.settled_s >= self.valve_time
 
-    def _has_fouled(self, state: FiltrationState, io: Io) -> bool:
+    def _has_fouled(self, state: FiltrationCycleState, io: Io) -> bool:
         rise = self.tmp_rise and io.values[self.tmp_rise]
         if not (rise and self.tmp and state.phase == "filter" and state.spent_s >= _SETTLE_S):
             state.start_tmp = state.smooth_tmp = None

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Annotated
 
-from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, SETTLE_S, Cycle, Runs
+from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, SETTLE_S, FiltrationRun, RunFinder
 from labctl.analysis.membrane.trend import (
     LATEST_RISES,
     Rise,
@@ -21,7 +21,7 @@ from labctl.control.scope import gives, measures, reads
 
 @dataclass
 class FoulingState:
-    runs: Runs = field(default_factory=Runs)
+    runs: RunFinder = field(default_factory=RunFinder)
     trend: Trend = field(default_factory=Trend)
     rises: list[Rise] = field(default_factory=list)
 
@@ -50,7 +50,7 @@ class Fouling(Block[FoulingState]):
     )
 
     def interrupted(self, state: FoulingState) -> None:
-        state.runs = Runs()
+        state.runs = RunFinder()
 
     def step(self, state: FoulingState, io: Io) -> None:
         values = io.values
@@ -66,7 +66,7 @@ class Fouling(Block[FoulingState]):
         if cycle:
             self._show(state, io, cycle)
 
-    def _show(self, state: FoulingState, io: Io, cycle: Cycle) -> None:
+    def _show(self, state: FoulingState, io: Io, cycle: FiltrationRun) -> None:
         if rise := state.trend.add(cycle):
             state.rises = [*state.rises, rise][-LATEST_RISES:]
         rate = irreversible_rate(state.rises, cycle)

@@ -7,11 +7,11 @@ from labctl.base.frames import Command
 from labctl.base.units import parse_quantity, show_duration
 from labctl.control.block import Effect
 from labctl.control.commands import only_options
-from labctl.control.recipes.catalogue import Book
+from labctl.control.recipes.catalogue import RecipeCatalogue
 from labctl.control.recipes.cleans import end_soak
-from labctl.control.recipes.context import Desk
+from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.sequencer import announce, present_step
-from labctl.control.recipes.state import Prompt, Run
+from labctl.control.recipes.state import Prompt, RecipeRun
 from labctl.control.recipes.steps import DONE, Step
 
 
@@ -19,28 +19,28 @@ def _by(command: Command) -> str:
     return f"by {command.by or 'an operator'}"
 
 
-def _running(desk: Desk, command: Command) -> Run:
+def _running(context: RecipeContext, command: Command) -> RecipeRun:
     only_options(command)
-    if desk.state.run is None or desk.run.aborted:
-        raise RefusedError(f"{desk.apparatus} runs no recipe")
-    return desk.run
+    if context.state.run is None or context.run.aborted:
+        raise RefusedError(f"{context.apparatus} runs no recipe")
+    return context.run
 
 
-def _begun_step(desk: Desk, book: Book) -> Step:
-    step = present_step(desk, book)
-    if step is None or desk.progress.stage in ("new", DONE):
+def _begun_step(context: RecipeContext, catalogue: RecipeCatalogue) -> Step:
+    step = present_step(context, catalogue)
+    if step is None or context.progress.stage in ("new", DONE):
         raise RefusedError("the recipe is between two steps: look again, and resume it if it is paused")
     return step
 
 
-def _recipe(desk: Desk, book: Book, command: Command) -> Effect:
+def _recipe(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """Start the named recipe. The options are its parameters."""
-    state = desk.state
+    state = context.state
     if command.value is None:
-        raise InputError(f"name the recipe. {suggest('', book.listing)}")
-    run = book.new_run(str(command.value).strip().lower(), command.options)
+        raise InputError(f"name the recipe. {suggest('', catalogue.listing)}")
+    run = catalogue.new_run(str(command.value).strip().lower(), command.options)
     if state.run:
-        raise RefusedError(f"{desk.apparatus} is running {state.run.name}: abort it first")
+        raise RefusedError(f"{context.apparatus} is running {state.run.name}: abort it first")
     if state.changes.guard:
         raise RefusedError(f"confirm this first: {state.changes.guard}")
 
@@ -50,12 +50,12 @@ def _recipe(desk: Desk, book: Book, command: Command) -> Effect:
     return effect
 
 
-def _pause(desk: Desk, book: Book, command: Command) -> Effect:
+def _pause(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """Hold the recipe at its step. Control goes on."""
-    run = _running(desk, command)
+    run = _running(context, command)
     if run.paused_s is not None:
         raise RefusedError(f"{run.name} is paused already")
-    if overrides := desk.state.changes.overrides:
+    if overrides := context.state.changes.overrides:
         raise RefusedError(
             f"{run.name} holds {overrides[0]} in manual, and must not stand still: wait, or abort"
         )
@@ -63,67 +63,67 @@ def _pause(desk: Desk, book: Book, command: Command) -> Effect:
         raise RefusedError("the dose is being pumped: let it end, or abort")
 
     def effect() -> None:
-        run.paused_s = desk.io.now
-        announce(desk, "paused", f" {_by(command)}")
+        run.paused_s = context.io.now
+        announce(context, "paused", f" {_by(command)}")
 
     return effect
 
 
-def _resume(desk: Desk, book: Book, command: Command) -> Effect:
+def _resume(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """Go on with the paused recipe."""
-    run = _running(desk, command)
+    run = _running(context, command)
     if (paused_s := run.paused_s) is None:
         raise RefusedError(f"{run.name} is not paused")
 
     def effect() -> None:
-        run.progress.began_s += desk.io.now - paused_s
+        run.progress.began_s += context.io.now - paused_s
         run.paused_s = None
-        announce(desk, "resumed", f" {_by(command)}")
+        announce(context, "resumed", f" {_by(command)}")
 
     return effect
 
 
-def _skip(desk: Desk, book: Book, command: Command) -> Effect:
+def _skip(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """Leave the present step of the recipe, and go on with the next."""
-    run, step = _running(desk, command), _begun_step(desk, book)
-    step.check_skip(desk)
+    run, step = _running(context, command), _begun_step(context, catalogue)
+    step.check_skip(context)
 
     def effect() -> None:
-        desk.warn(f"step {run.index + 1} of {run.name} was skipped {_by(command)}: {step.describe()}")
-        step.skip(desk)
+        context.warn(f"step {run.index + 1} of {run.name} was skipped {_by(command)}: {step.describe()}")
+        step.skip(context)
 
     return effect
 
 
-def _abort(desk: Desk, book: Book, command: Command) -> Effect:
+def _abort(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """End the recipe, and put back what it changed."""
-    run = _running(desk, command)
+    run = _running(context, command)
     return lambda: setattr(run, "aborted", _by(command))
 
 
-def _confirm(desk: Desk, book: Book, command: Command) -> Effect:
+def _confirm(context: RecipeContext, catalogue: RecipeCatalogue, command: Command) -> Effect:
     """Answer the prompt, with a choice if it offers any. The option `ago` says how long ago it was done."""
     only_options(command, "ago")
-    state = desk.state
+    state = context.state
     if (prompt := state.prompt) is None:
-        raise RefusedError(f"{desk.apparatus} has nothing to confirm")
+        raise RefusedError(f"{context.apparatus} has nothing to confirm")
     _check_answer(prompt, command.value)
-    step = _begun_step(desk, book) if state.run and prompt.waits else None
+    step = _begun_step(context, catalogue) if state.run and prompt.waits else None
     ago_s = parse_quantity(command.options["ago"], "s", bare=True) if command.options else 0.0
-    earliest_s = desk.progress.stage_began_s if step else state.soak.began_s if state.soak else 0.0
-    if not 0 <= ago_s <= desk.io.now - earliest_s + 1:
+    earliest_s = context.progress.stage_began_s if step else state.soak.began_s if state.soak else 0.0
+    if not 0 <= ago_s <= context.io.now - earliest_s + 1:
         raise InputError(
-            f"'ago' must be from 0 s to {show_duration(desk.io.now - earliest_s)}, when this was asked"
+            f"'ago' must be from 0 s to {show_duration(context.io.now - earliest_s)}, when this was asked"
         )
-    moment_s = max(desk.io.now - ago_s, earliest_s)
+    moment_s = max(context.io.now - ago_s, earliest_s)
 
     def effect() -> None:
         state.prompt, state.failed = None, False
-        desk.event("confirmed", f"confirmed {_by(command)}: {prompt.text}", {"by": command.by}, moment_s)
+        context.event("confirmed", f"confirmed {_by(command)}: {prompt.text}", {"by": command.by}, moment_s)
         if step:
-            step.confirmed(desk, moment_s, late=ago_s > 0)
+            step.confirmed(context, moment_s, late=ago_s > 0)
         elif prompt.waits:
-            end_soak(desk, moment_s)
+            end_soak(context, moment_s)
             state.changes.guard = None
 
     return effect
@@ -139,7 +139,7 @@ def _check_answer(prompt: Prompt, given: object) -> None:
         raise RefusedError(f"{word} is the wrong chemical: do not use it. This step needs {prompt.answer}.")
 
 
-ACTIONS: Mapping[str, Callable[[Desk, Book, Command], Effect]] = {
+ACTIONS: Mapping[str, Callable[[RecipeContext, RecipeCatalogue, Command], Effect]] = {
     "recipe": _recipe,
     "pause": _pause,
     "resume": _resume,

@@ -7,11 +7,11 @@ from typing import Any
 from labctl.base.errors import InputError, suggest
 from labctl.base.settings import Place
 from labctl.control.recipes.plan import Kind, Plan, make_plan, parse_recipe, spell_parameters
-from labctl.control.recipes.state import Run
+from labctl.control.recipes.state import RecipeRun
 from labctl.control.recipes.steps import StepScope
 
 
-class Book:
+class RecipeCatalogue:
     def __init__(
         self, scope: StepScope, kind: Kind, omit: Iterable[str], defaults: Mapping[str, Mapping[str, Any]]
     ) -> None:
@@ -27,13 +27,13 @@ class Book:
             self._defaults = {name: self._spell(name, given) for name, given in defaults.items()}
         self.listing = {name: self._check(name) for name in self._recipes}
 
-    def new_run(self, name: str, given: Mapping[str, object]) -> Run:
+    def new_run(self, name: str, given: Mapping[str, object]) -> RecipeRun:
         parameters = self._spell(name, {**self._defaults.get(name, {}), **given})
-        run = Run(name, self._scope.recipes[name], parameters)
+        run = RecipeRun(name, self._scope.recipes[name], parameters)
         self.plan(run)
         return run
 
-    def plan(self, run: Run) -> Plan:
+    def plan(self, run: RecipeRun) -> Plan:
         """Raises `InputError` if the rig was edited during the run, and no longer fits it."""
         plan = self._plan(run.name, run.text, tuple(run.parameters.items()))
         if run.index >= len(plan.steps):

@@ -10,7 +10,7 @@ from labctl.base.errors import InputError, RefusedError
 from labctl.base.settings import PositiveSeconds, in_unit
 from labctl.base.signals import Role
 from labctl.base.units import show_duration
-from labctl.control.recipes.context import Desk
+from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.state import Prompt, Soak
 from labctl.control.recipes.steps import Step, Text
 from labctl.control.scope import Scope
@@ -22,32 +22,32 @@ _EXPOSURE_UNIT = "ppm h"
 _COUNT_EVERY_S = 60.0
 
 
-def count_chlorine(desk: Desk, soak: Soak, to_s: float) -> None:
+def count_chlorine(context: RecipeContext, soak: Soak, to_s: float) -> None:
     """The total is a lab result, so that every resume policy keeps it, and an operator can reset it."""
     ppm_h = soak.concentration_mg_l * (to_s - soak.counted_to_s) / 3600
     soak.counted_to_s = to_s
     if soak.chemical != "hypochlorite":
         return
-    if desk.state.run:
-        desk.run.chlorine_ppm_h += ppm_h
-    total = f"{desk.apparatus}.{_EXPOSURE}"
+    if context.state.run:
+        context.run.chlorine_ppm_h += ppm_h
+    total = f"{context.apparatus}.{_EXPOSURE}"
     try:
-        desk.send(total, max((desk.io.values.get(total) or 0.0) + ppm_h, 0.0))
+        context.send(total, max((context.io.values.get(total) or 0.0) + ppm_h, 0.0))
     except InputError as error:
-        desk.warn(f"{ppm_h:.0f} ppm h of chlorine could not be added to {total}: {error}")
+        context.warn(f"{ppm_h:.0f} ppm h of chlorine could not be added to {total}: {error}")
 
 
-def follow_soak(desk: Desk, soak: Soak) -> None:
-    if desk.io.now - soak.counted_to_s >= _COUNT_EVERY_S:
-        count_chlorine(desk, soak, desk.io.now)
+def follow_soak(context: RecipeContext, soak: Soak) -> None:
+    if context.io.now - soak.counted_to_s >= _COUNT_EVERY_S:
+        count_chlorine(context, soak, context.io.now)
 
 
-def end_soak(desk: Desk, moment_s: float) -> None:
-    if (soak := desk.state.soak) is None:
+def end_soak(context: RecipeContext, moment_s: float) -> None:
+    if (soak := context.state.soak) is None:
         return
-    count_chlorine(desk, soak, moment_s)
-    desk.state.soak, duration_s = None, round(moment_s - soak.began_s, 3)
-    desk.event(
+    count_chlorine(context, soak, moment_s)
+    context.state.soak, duration_s = None, round(moment_s - soak.began_s, 3)
+    context.event(
         "clean",
         f"{_NAMES[soak.chemical]} at {soak.concentration_mg_l:g} mg/L acted for {show_duration(duration_s)}",
         {"chemical": soak.chemical, "concentration_mg_l": soak.concentration_mg_l, "duration_s": duration_s},
@@ -79,51 +79,53 @@ class Chemical(Step):
     def describe(self) -> str:
         return f"clean with {_NAMES[self.chemical]} for {show_duration(self.soak)}"
 
-    def begin(self, desk: Desk) -> None:
-        desk.progress.enter("check", desk.io.now)
+    def begin(self, context: RecipeContext) -> None:
+        context.progress.enter("check", context.io.now)
         text = (
             f"Fetch {_NAMES[self.chemical]} at {self.concentration:g} mg/L. "
             "Read the label of the container in your hand, and confirm with what it says."
         )
-        desk.ask(Prompt(text, choices=list(get_args(_Chemical)), answer=self.chemical))
+        context.ask(Prompt(text, choices=list(get_args(_Chemical)), answer=self.chemical))
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        left_s = self.left_s(desk)
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        left_s = self.left_s(context)
         if left_s is not None and left_s <= 0:
-            self._ask_to_drain(desk)
+            self._ask_to_drain(context)
         return False
 
-    def confirmed(self, desk: Desk, moment_s: float, *, late: bool) -> None:
-        progress = desk.progress
+    def confirmed(self, context: RecipeContext, moment_s: float, *, late: bool) -> None:
+        progress = context.progress
         if progress.stage == "check":
             progress.enter("fill", moment_s)
-            desk.ask(Prompt(self.fill))
+            context.ask(Prompt(self.fill))
         elif progress.stage == "fill":
             progress.enter("soak", moment_s)
-            desk.state.soak = Soak(self.chemical, self.concentration, moment_s, moment_s)
+            context.state.soak = Soak(self.chemical, self.concentration, moment_s, moment_s)
         else:
-            end_soak(desk, moment_s)
-            self.finish(desk, moment_s)
+            end_soak(context, moment_s)
+            self.finish(context, moment_s)
 
-    def check_skip(self, desk: Desk) -> None:
-        if desk.progress.stage in ("fill", "drain"):
+    def check_skip(self, context: RecipeContext) -> None:
+        if context.progress.stage in ("fill", "drain"):
             raise RefusedError("the chemical may be on the membrane: confirm the prompt, or abort")
 
-    def skip(self, desk: Desk) -> None:
+    def skip(self, context: RecipeContext) -> None:
         """A soak can be shortened, but the chemical must still come out."""
-        if desk.progress.stage == "soak":
-            self._ask_to_drain(desk)
+        if context.progress.stage == "soak":
+            self._ask_to_drain(context)
         else:
-            super().skip(desk)
+            super().skip(context)
 
-    def left_s(self, desk: Desk) -> float | None:
-        soak = desk.state.soak
-        return soak.began_s + self.soak - desk.io.now if soak and desk.progress.stage == "soak" else None
+    def left_s(self, context: RecipeContext) -> float | None:
+        soak = context.state.soak
+        return (
+            soak.began_s + self.soak - context.io.now if soak and context.progress.stage == "soak" else None
+        )
 
-    def _ask_to_drain(self, desk: Desk) -> None:
+    def _ask_to_drain(self, context: RecipeContext) -> None:
         # The stage keeps the time at which the soak began: a late answer may date the draining back to then.
-        desk.progress.stage = "drain"
-        desk.ask(Prompt(self.drain))
+        context.progress.stage = "drain"
+        context.ask(Prompt(self.drain))
 
 
 class Permeability(Step):
@@ -139,27 +141,27 @@ class Permeability(Step):
     def describe(self) -> str:
         return f"measure the permeability {self.permeability} the clean"
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        signal, points = f"{desk.apparatus}.permeability", desk.progress.points
-        if signal in desk.io.frame.samples and values[signal] is not None:
-            points.append((desk.io.now, values[signal]))
-        if self.left_s(desk) > 0:
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        signal, points = f"{context.apparatus}.permeability", context.progress.points
+        if signal in context.io.frame.samples and values[signal] is not None:
+            points.append((context.io.now, values[signal]))
+        if self.left_s(context) > 0:
             return False
-        self._report(desk)
+        self._report(context)
         return True
 
-    def skip(self, desk: Desk) -> None:
-        self._report(desk)
-        super().skip(desk)
+    def skip(self, context: RecipeContext) -> None:
+        self._report(context)
+        super().skip(context)
 
-    def left_s(self, desk: Desk) -> float:
-        return self.over - desk.spent_s
+    def left_s(self, context: RecipeContext) -> float:
+        return self.over - context.spent_s
 
-    def _report(self, desk: Desk) -> None:
-        run, points = desk.run, desk.progress.points
+    def _report(self, context: RecipeContext) -> None:
+        run, points = context.run, context.progress.points
         median = statistics.median(value for _, value in points) if points else None
         if median is None:
-            desk.warn(
+            context.warn(
                 f"the permeability {self.permeability} the clean is not known, since nothing was filtered"
             )
         if self.permeability == "before":
@@ -168,7 +170,7 @@ class Permeability(Step):
         before, after = (
             "unknown" if k is None else f"{k:.0f} LMH/bar" for k in (run.permeability_before, median)
         )
-        desk.event(
+        context.event(
             "cleaned",
             f"permeability went from {before} to {after}, with {run.chlorine_ppm_h:.0f} ppm h of chlorine",
             {

@@ -9,7 +9,7 @@ from labctl.base.frames import Command
 from labctl.base.signals import Event
 from labctl.control.io import Io
 from labctl.control.program import running_signal
-from labctl.control.recipes.state import Changes, Progress, Prompt, RecipesState, Run
+from labctl.control.recipes.state import Changes, Prompt, RecipeRun, RecipesState, StepProgress
 
 _BY = "recipe"
 
@@ -19,18 +19,18 @@ def short_names(blocks: Iterable[str]) -> str:
 
 
 @dataclass(slots=True)
-class Desk:
+class RecipeContext:
     apparatus: str
     state: RecipesState
     io: Io
 
     @property
-    def run(self) -> Run:
+    def run(self) -> RecipeRun:
         assert self.state.run is not None
         return self.state.run
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> StepProgress:
         return self.run.progress
 
     @property

@@ -10,7 +10,7 @@ from labctl.base.units import parse_quantity, split_quantity
 from labctl.control.scope import parse_switch
 
 
-class Parameter(Settings):
+class RecipeParameter(Settings):
     default: Any
     min: Any = None
     max: Any = None

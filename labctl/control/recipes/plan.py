@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import AfterValidator, Field
 
 from labctl.base.errors import InputError, suggest
-from labctl.base.settings import Place, Settings, Table, in_unit, parse_toml
+from labctl.base.settings import Place, Settings, TomlTable, in_unit, parse_toml
 from labctl.base.signals import Value
 from labctl.base.units import parse_quantity, split_quantity
 from labctl.control.conditions import Condition, When
 from labctl.control.recipes import cleans, doses, steps, waits
-from labctl.control.recipes.parameters import Parameter, spell_quantity
+from labctl.control.recipes.parameters import RecipeParameter, spell_quantity
 from labctl.control.recipes.steps import Step, StepScope
 from labctl.control.scope import checked_name
 
@@ -33,7 +33,7 @@ _STEPS: Mapping[str, type[Step]] = {
     "until": waits.Until,
     "steady": waits.Steady,
     "endogenous": waits.Endogenous,
-    "dose": doses.Dose,
+    "dose": doses.DoseStep,
     "chemical": cleans.Chemical,
     "permeability": cleans.Permeability,
 }
@@ -54,7 +54,7 @@ class RecipeFile(Settings):
     kinds: tuple[Kind, ...] = ()
     """The apparatus that offer it. Without any, all do."""
     analysis: Annotated[str, AfterValidator(_analysis_name)] | None = None
-    parameters: dict[_Name, Parameter] = Field(default_factory=dict)
+    parameters: dict[_Name, RecipeParameter] = Field(default_factory=dict)
     steps: _Steps
 
 
@@ -158,12 +158,12 @@ class _Planner:
                 filled = {k: v if k == "steps" else _filled(v, names) for k, v in data.items() if k != "if"}
                 key = _deciding_key(filled)
             if key in _STEPS:
-                self.steps.append(step := Table(filled, here).parse(_STEPS[key], self.scope))
+                self.steps.append(step := TomlTable(filled, here).parse(_STEPS[key], self.scope))
                 self.scope.marks.update([step.name] if step.name else [])
             else:
-                self._add_rounds(Table(filled, here), names)
+                self._add_rounds(TomlTable(filled, here), names)
 
-    def _add_rounds(self, table: Table, names: Mapping[str, str]) -> None:
+    def _add_rounds(self, table: TomlTable, names: Mapping[str, str]) -> None:
         group: _Sweep | _Repeat
         if "sweep" in table.data:
             group = table.parse(_Sweep, self.scope)

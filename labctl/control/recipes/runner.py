@@ -13,13 +13,13 @@ from labctl.control.io import Io
 from labctl.control.program import running_signal
 from labctl.control.recipes import sequencer
 from labctl.control.recipes.actions import ACTIONS
-from labctl.control.recipes.catalogue import Book
+from labctl.control.recipes.catalogue import RecipeCatalogue
 from labctl.control.recipes.cleans import follow_soak
-from labctl.control.recipes.context import Desk
+from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.doses import Substance
 from labctl.control.recipes.plan import Kind
 from labctl.control.recipes.state import RecipesState
-from labctl.control.recipes.steps import DONE, Pump, StepScope
+from labctl.control.recipes.steps import DONE, StepScope, StockPump
 from labctl.control.scope import Scope, drives, gives
 
 
@@ -48,7 +48,7 @@ class Recipes(Block[RecipesState]):
     recipe_step: str = gives(
         "recipe_step", "The number of the recipe's step; 0 with no recipe", "", 0, held=True
     )
-    _book: Book = PrivateAttr()
+    _catalogue: RecipeCatalogue = PrivateAttr()
     _running: str = PrivateAttr()
 
     @model_validator(mode="after")
@@ -60,7 +60,7 @@ class Recipes(Block[RecipesState]):
         if len({pump.output for pump in self.pumps.values()}) < len(self.pumps):
             raise InputError("two substances have the same pump. Give each its own, or dose one by hand.")
         pumps = {
-            str(substance): Pump(
+            str(substance): StockPump(
                 scope.signals[pump.output], (self.volume or 0) / pump.stock, scope.pulse_times_s[pump.output]
             )
             for substance, pump in self.pumps.items()
@@ -68,18 +68,18 @@ class Recipes(Block[RecipesState]):
         seen = StepScope(**vars(scope), pumps=pumps)
         # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
         seen.signals = dict(scope.signals)
-        self._book = Book(seen, self.kind, self.omit, self.defaults)
+        self._catalogue = RecipeCatalogue(seen, self.kind, self.omit, self.defaults)
         self._running = running_signal(scope.full_name(scope.block))
         return self
 
     def step(self, state: RecipesState, io: Io) -> None:
         if state.run or state.changes.blocks:
-            self._work(self._desk(state, io), sequencer.go_on)
+            self._work(self._context(state, io), sequencer.go_on)
         self._show(state, io)
 
     def rest(self, state: RecipesState, io: Io) -> None:
         if state.run or state.changes.blocks:
-            self._work(self._desk(state, io), sequencer.halt)
+            self._work(self._context(state, io), sequencer.halt)
         self._show(state, io)
 
     def interrupted(self, state: RecipesState) -> None:
@@ -89,38 +89,40 @@ class Recipes(Block[RecipesState]):
         return {name: action.__doc__ or "" for name, action in ACTIONS.items()}
 
     def prepare(self, action: str, command: Command, state: RecipesState, io: Io) -> Effect:
-        effect = ACTIONS[action](self._desk(state, io), self._book, command)
+        effect = ACTIONS[action](self._context(state, io), self._catalogue, command)
         if action == "recipe" and io.values[self._running] is False:
             raise RefusedError("the apparatus is stopped: start it first")
         return effect
 
     def status(self, state: RecipesState, io: Io) -> Mapping[str, Any]:
-        run, prompt, desk = state.run, state.prompt, self._desk(state, io)
-        step = sequencer.present_step(desk, self._book) if run else None
-        left_s = step.left_s(desk) if step and desk.progress.stage not in ("new", DONE) else None
+        run, prompt, context = state.run, state.prompt, self._context(state, io)
+        step = sequencer.present_step(context, self._catalogue) if run else None
+        left_s = step.left_s(context) if step and context.progress.stage not in ("new", DONE) else None
         return {
             "recipe": run.name if run else None,
             "step": step.describe() if step else None,
             "step_number": run.index + 1 if run else None,
-            "steps": len(self._book.plan(run).steps) if run and step else None,
+            "steps": len(self._catalogue.plan(run).steps) if run and step else None,
             "paused": run is not None and run.paused_s is not None,
             "left_s": None if left_s is None else max(left_s, 0.0),
             "prompt": {"text": prompt.text, "choices": list(prompt.choices)} if prompt else None,
-            "recipes": self._book.listing,
+            "recipes": self._catalogue.listing,
         }
 
-    def _work(self, desk: Desk, scan_once: Callable[[Desk, Book], None]) -> None:
+    def _work(
+        self, context: RecipeContext, scan_once: Callable[[RecipeContext, RecipeCatalogue], None]
+    ) -> None:
         try:
-            if desk.state.soak:
-                follow_soak(desk, desk.state.soak)
-            scan_once(desk, self._book)
+            if context.state.soak:
+                follow_soak(context, context.state.soak)
+            scan_once(context, self._catalogue)
         except Exception:
             # The scan discards the state of a block that fails, and with it the list of what to put back.
-            desk.put_back(restart=False)
+            context.put_back(restart=False)
             raise
 
-    def _desk(self, state: RecipesState, io: Io) -> Desk:
-        return Desk(self.recipe_state.partition(".")[0], state, io)
+    def _context(self, state: RecipesState, io: Io) -> RecipeContext:
+        return RecipeContext(self.recipe_state.partition(".")[0], state, io)
 
     def _show(self, state: RecipesState, io: Io) -> None:
         state.restarted = False

@@ -4,18 +4,18 @@ from collections import ChainMap
 from typing import Any
 
 from labctl.base.errors import InputError, RefusedError
-from labctl.control.recipes.catalogue import Book
+from labctl.control.recipes.catalogue import RecipeCatalogue
 from labctl.control.recipes.cleans import end_soak
-from labctl.control.recipes.context import Desk, short_names
+from labctl.control.recipes.context import RecipeContext, short_names
 from labctl.control.recipes.plan import Plan, parse_recipe
-from labctl.control.recipes.state import Changes, Progress, Prompt
+from labctl.control.recipes.state import Changes, Prompt, StepProgress
 from labctl.control.recipes.steps import DONE, Step
 
 _SETTLE_S = 30.0  # for devices to connect: until then their outputs refuse, and their readings are missing
 
 
-def announce(desk: Desk, state: str, detail: str = "") -> None:
-    run = desk.run
+def announce(context: RecipeContext, state: str, detail: str = "") -> None:
+    run = context.run
     recipe = parse_recipe(run.name, run.text)
     data = {
         "recipe": run.name,
@@ -25,117 +25,124 @@ def announce(desk: Desk, state: str, detail: str = "") -> None:
         "parameters": {name: each.figure(run.parameters[name]) for name, each in recipe.parameters.items()},
         "units": {name: each.unit for name, each in recipe.parameters.items()},
     }
-    desk.event("recipe", f"{run.name} {state}{detail}", data)
+    context.event("recipe", f"{run.name} {state}{detail}", data)
 
 
-def present_step(desk: Desk, book: Book) -> Step | None:
+def present_step(context: RecipeContext, catalogue: RecipeCatalogue) -> Step | None:
     """None also if the rig no longer fits the recipe, which fails it in the next scan."""
     try:
-        return book.plan(desk.run).steps[desk.run.index]
+        return catalogue.plan(context.run).steps[context.run.index]
     except InputError:
         return None
 
 
-def go_on(desk: Desk, book: Book) -> None:
-    if (run := desk.state.run) is None:
-        _stand_by(desk)
+def go_on(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
+    if (run := context.state.run) is None:
+        _stand_by(context)
         return
     if run.aborted:
-        end(desk, book, "aborted", f" {run.aborted}")
+        end(context, catalogue, "aborted", f" {run.aborted}")
         return
     try:
-        if _advance(desk, book.plan(run)):
-            end(desk, book, "finished")
+        if _advance(context, catalogue.plan(run)):
+            end(context, catalogue, "finished")
     except (InputError, RefusedError) as error:
-        step = present_step(desk, book)
+        step = present_step(context, catalogue)
         end(
-            desk,
-            book,
+            context,
+            catalogue,
             "failed",
             f" at step {run.index + 1}{f' ({step.describe()})' if step else ''}: {error}",
         )
 
 
-def _advance(desk: Desk, plan: Plan) -> bool:
+def _advance(context: RecipeContext, plan: Plan) -> bool:
     """True when the last step is done."""
-    run, now = desk.run, desk.io.now
+    run, now = context.run, context.io.now
     step = plan.steps[run.index]
     if run.started_s is None:
         run.started_s = now
-        announce(desk, "started")
-    step.catch_up(desk)
-    if desk.state.restarted:
+        announce(context, "started")
+    step.catch_up(context)
+    if context.state.restarted:
         run.settled_s = now + _SETTLE_S
         if run.progress.stage not in ("new", DONE):
-            step.restarted(desk)
-    if desk.state.changes.blocks:
-        desk.keep_stopped()
-    values: Any = ChainMap(desk.io.values, plan.constants) if plan.constants else desk.io.values  # type: ignore[arg-type]
+            step.restarted(context)
+    if context.state.changes.blocks:
+        context.keep_stopped()
+    values: Any = ChainMap(context.io.values, plan.constants) if plan.constants else context.io.values  # type: ignore[arg-type]
     # These guard the plant, so a pause does not put them off.
     for each in plan.exits:
         if each.first <= run.index < each.end and each.when.holds(values):
-            desk.warn(f"{run.name} leaves out the rest of its rounds, since {each.when.text}")
-            step.cut_short(desk)
-            if desk.state.soak:
+            context.warn(f"{run.name} leaves out the rest of its rounds, since {each.when.text}")
+            step.cut_short(context)
+            if context.state.soak:
                 raise RefusedError("a chemical is on the membrane")
-            desk.state.prompt = None
-            return _move_to(desk, plan, each.end)
+            context.state.prompt = None
+            return _move_to(context, plan, each.end)
     if run.paused_s is not None or now < run.settled_s:
         return False
     if run.progress.stage == "new":
-        run.progress = Progress(now, "begun", now)
-        announce(desk, "step", f" {run.index + 1} of {len(plan.steps)}: {step.describe()}")
-        step.begin(desk)
-    if run.progress.stage != DONE and step.advance(desk, values):
-        step.finish(desk, now)
-    return run.progress.stage == DONE and _move_to(desk, plan, run.index + 1)
+        run.progress = StepProgress(now, "begun", now)
+        announce(context, "step", f" {run.index + 1} of {len(plan.steps)}: {step.describe()}")
+        step.begin(context)
+    if run.progress.stage != DONE and step.advance(context, values):
+        step.finish(context, now)
+    return run.progress.stage == DONE and _move_to(context, plan, run.index + 1)
 
 
-def _move_to(desk: Desk, plan: Plan, index: int) -> bool:
-    desk.run.progress = Progress()
+def _move_to(context: RecipeContext, plan: Plan, index: int) -> bool:
+    context.run.progress = StepProgress()
     if index < len(plan.steps):
-        desk.run.index = index
+        context.run.index = index
     return index >= len(plan.steps)
 
 
-def end(desk: Desk, book: Book, outcome: str, detail: str = "", *, restart: bool = True) -> None:
-    state, run = desk.state, desk.run
-    if step := present_step(desk, book):
-        step.cut_short(desk)
+def end(
+    context: RecipeContext,
+    catalogue: RecipeCatalogue,
+    outcome: str,
+    detail: str = "",
+    *,
+    restart: bool = True,
+) -> None:
+    state, run = context.state, context.run
+    if step := present_step(context, catalogue):
+        step.cut_short(context)
     if outcome != "finished" or (state.prompt and state.prompt.waits):
         state.prompt = None
-    desk.put_back(restart=restart and state.changes.guard is None)
+    context.put_back(restart=restart and state.changes.guard is None)
     if run.started_s is None:
-        run.started_s = desk.io.now
-    announce(desk, outcome, detail)
+        run.started_s = context.io.now
+    announce(context, outcome, detail)
     state.run, state.failed = None, outcome == "failed"
     if state.changes.guard:
         text = f"{run.name} has ended. Stopped until you confirm: {short_names(state.changes.blocks)}."
-        desk.ask(Prompt(f"{text} {state.changes.guard}"))
+        context.ask(Prompt(f"{text} {state.changes.guard}"))
         return
-    end_soak(desk, desk.io.now)
+    end_soak(context, context.io.now)
     if state.failed:
-        desk.ask(Prompt(f"{run.name} failed{detail}. Confirm that you have seen this.", waits=False))
+        context.ask(Prompt(f"{run.name} failed{detail}. Confirm that you have seen this.", waits=False))
 
 
-def halt(desk: Desk, book: Book) -> None:
+def halt(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
     """One scan while the runner is stopped. Only an operator's `start` sets anything going again."""
-    state = desk.state
+    state = context.state
     if state.run:
-        end(desk, book, "aborted", " by a stop", restart=False)
+        end(context, catalogue, "aborted", " by a stop", restart=False)
     elif state.changes.guard:
-        _stand_by(desk)
+        _stand_by(context)
     if state.changes.blocks and not state.changes.guard:
-        desk.warn(f"stopped until you start them: {short_names(state.changes.blocks)}")
+        context.warn(f"stopped until you start them: {short_names(state.changes.blocks)}")
         state.changes = Changes()
 
 
-def _stand_by(desk: Desk) -> None:
+def _stand_by(context: RecipeContext) -> None:
     """One scan after a recipe has ended under its guard."""
-    state = desk.state
+    state = context.state
     if state.changes.guard is None:
-        desk.put_back(restart=True)
+        context.put_back(restart=True)
         return
-    desk.keep_stopped()
+    context.keep_stopped()
     if state.restarted and state.prompt:
-        desk.ask(state.prompt)
+        context.ask(state.prompt)

@@ -12,7 +12,7 @@ class Prompt:
 
 
 @dataclass
-class Progress:
+class StepProgress:
     """How far the present step has come."""
 
     began_s: float = 0.0
@@ -28,14 +28,14 @@ class Progress:
 
 
 @dataclass
-class Run:
+class RecipeRun:
     name: str
     text: str
     """A recipe goes on as it began, even if its file is edited before a restart."""
     parameters: dict[str, str]
     started_s: float | None = None
     index: int = 0
-    progress: Progress = field(default_factory=Progress)
+    progress: StepProgress = field(default_factory=StepProgress)
     paused_s: float | None = None
     settled_s: float = 0.0
     """After a restart, no step is begun or judged before this time."""
@@ -73,7 +73,7 @@ class Soak:
 
 @dataclass
 class RecipesState:
-    run: Run | None = None
+    run: RecipeRun | None = None
     prompt: Prompt | None = None
     changes: Changes = field(default_factory=Changes)
     soak: Soak | None = None

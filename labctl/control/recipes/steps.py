@@ -12,7 +12,7 @@ from labctl.base.settings import PositiveSeconds, Settings
 from labctl.base.signals import Role, Signal, Value
 from labctl.control.commands import LONGEST_MANUAL_S
 from labctl.control.program import running_signal
-from labctl.control.recipes.context import Desk, short_names
+from labctl.control.recipes.context import RecipeContext, short_names
 from labctl.control.recipes.state import Prompt
 from labctl.control.scope import Scope, parse_value, resolved
 
@@ -21,7 +21,7 @@ Text = Annotated[str, Field(min_length=1, max_length=1000)]
 
 
 @dataclass(frozen=True)
-class Pump:
+class StockPump:
     output: Signal
     ml_per_mg_l: float
     """The stock that raises the vessel's concentration by 1 mg/L."""
@@ -32,7 +32,7 @@ class Pump:
 class StepScope(Scope):
     """The apparatus as the steps of one recipe see it."""
 
-    pumps: Mapping[str, Pump] = field(default_factory=dict)
+    pumps: Mapping[str, StockPump] = field(default_factory=dict)
     marks: set[str] = field(default_factory=set)
     """The names of the steps so far."""
 
@@ -44,44 +44,44 @@ class Step(Settings):
     def describe(self) -> str:
         """The step in a few words."""
 
-    def begin(self, desk: Desk) -> None:
+    def begin(self, context: RecipeContext) -> None:
         """May raise `InputError` or `RefusedError`, as `advance` may, and that fails the recipe."""
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
         """One scan. True when the step is done. `values` has the recipe's constants too."""
         return True
 
-    def catch_up(self, desk: Desk) -> None:
+    def catch_up(self, context: RecipeContext) -> None:
         """Record what was done since the last scan, even if the recipe is paused."""
 
-    def confirmed(self, desk: Desk, moment_s: float, *, late: bool) -> None:
+    def confirmed(self, context: RecipeContext, moment_s: float, *, late: bool) -> None:
         """The operator answered this step's prompt. If `late`, they said when the thing was done."""
-        self.finish(desk, moment_s)
+        self.finish(context, moment_s)
 
-    def restarted(self, desk: Desk) -> None:
+    def restarted(self, context: RecipeContext) -> None:
         """The daemon was down."""
-        if desk.state.prompt and desk.state.prompt.waits:
-            desk.ask(desk.state.prompt)
+        if context.state.prompt and context.state.prompt.waits:
+            context.ask(context.state.prompt)
 
-    def check_skip(self, desk: Desk) -> None:
+    def check_skip(self, context: RecipeContext) -> None:
         """Raise `RefusedError` if the step must not be skipped now."""
 
-    def skip(self, desk: Desk) -> None:
-        self.cut_short(desk)
-        if desk.state.prompt and desk.state.prompt.waits:
-            desk.state.prompt = None
-        self.finish(desk, desk.io.now)
+    def skip(self, context: RecipeContext) -> None:
+        self.cut_short(context)
+        if context.state.prompt and context.state.prompt.waits:
+            context.state.prompt = None
+        self.finish(context, context.io.now)
 
-    def cut_short(self, desk: Desk) -> None:
+    def cut_short(self, context: RecipeContext) -> None:
         """The step is skipped, or its recipe ends."""
 
-    def left_s(self, desk: Desk) -> float | None:
+    def left_s(self, context: RecipeContext) -> float | None:
         return None
 
-    def finish(self, desk: Desk, moment_s: float) -> None:
-        desk.progress.enter(DONE, moment_s)
+    def finish(self, context: RecipeContext, moment_s: float) -> None:
+        context.progress.enter(DONE, moment_s)
         if self.name:
-            desk.run.marks_s[self.name] = moment_s
+            context.run.marks_s[self.name] = moment_s
 
 
 def _assignments(scope: Scope, given: object, _: object) -> tuple[tuple[Signal, Value], ...]:
@@ -113,14 +113,14 @@ class Set(Step):
             f"{signal.short_name} to {signal.show(value)}" for signal, value in self.set
         )
 
-    def begin(self, desk: Desk) -> None:
+    def begin(self, context: RecipeContext) -> None:
         for signal, value in self.set:
             if isinstance(value, str):
-                desk.release(signal.name)
+                context.release(signal.name)
             elif signal.role == Role.OUTPUT:
-                desk.override(signal.name, value, self.lasts)
+                context.override(signal.name, value, self.lasts)
             else:
-                desk.set_setpoint(signal.name, value)
+                context.set_setpoint(signal.name, value)
 
 
 def _block(scope: Scope, name: object, _: object) -> str:
@@ -145,10 +145,10 @@ class Stop(Step):
     def describe(self) -> str:
         return f"stop {short_names(self.stop)}"
 
-    def begin(self, desk: Desk) -> None:
+    def begin(self, context: RecipeContext) -> None:
         for block in self.stop:
-            desk.switch_block(block, on=False)
-        desk.state.changes.guard = self.guard or desk.state.changes.guard
+            context.switch_block(block, on=False)
+        context.state.changes.guard = self.guard or context.state.changes.guard
 
 
 class Start(Step):
@@ -157,9 +157,9 @@ class Start(Step):
     def describe(self) -> str:
         return f"start {short_names(self.start)}"
 
-    def begin(self, desk: Desk) -> None:
+    def begin(self, context: RecipeContext) -> None:
         for block in self.start:
-            desk.switch_block(block, on=True)
+            context.switch_block(block, on=True)
 
 
 class Restore(Step):
@@ -168,9 +168,9 @@ class Restore(Step):
     def describe(self) -> str:
         return "put the rig back as it was"
 
-    def begin(self, desk: Desk) -> None:
+    def begin(self, context: RecipeContext) -> None:
         if self.restore:
-            desk.put_back(restart=True)
+            context.put_back(restart=True)
 
 
 class Ask(Step):
@@ -179,14 +179,14 @@ class Ask(Step):
     def describe(self) -> str:
         return "wait for the operator"
 
-    def begin(self, desk: Desk) -> None:
-        desk.ask(Prompt(self.prompt))
+    def begin(self, context: RecipeContext) -> None:
+        context.ask(Prompt(self.prompt))
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
         return False
 
-    def check_skip(self, desk: Desk) -> None:
-        if desk.state.changes.guard:
+    def check_skip(self, context: RecipeContext) -> None:
+        if context.state.changes.guard:
             raise RefusedError(
                 "the plant is out of service, so this prompt cannot be skipped: confirm it, or abort"
             )
@@ -198,5 +198,5 @@ class Remind(Step):
     def describe(self) -> str:
         return "remind the operator"
 
-    def begin(self, desk: Desk) -> None:
-        desk.ask(Prompt(self.remind, waits=False))
+    def begin(self, context: RecipeContext) -> None:
+        context.ask(Prompt(self.remind, waits=False))

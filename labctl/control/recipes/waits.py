@@ -11,7 +11,7 @@ from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.settings import PositiveSeconds, Seconds, in_unit
 from labctl.base.units import parse_quantity, show_duration
 from labctl.control.conditions import When
-from labctl.control.recipes.context import Desk
+from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.steps import Step, StepScope
 from labctl.control.scope import Scope, measures, resolved
 
@@ -36,14 +36,14 @@ class Wait(Step):
             return f"wait until {show_duration(self.wait)} after {self.since}"
         return f"wait {show_duration(self.wait)}"
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        return self.left_s(desk) <= 0
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        return self.left_s(context) <= 0
 
-    def left_s(self, desk: Desk) -> float:
-        run = desk.run
+    def left_s(self, context: RecipeContext) -> float:
+        run = context.run
         if self.since in run.marks_s:
-            return run.marks_s[self.since] + self.wait - desk.io.now
-        return self.wait - desk.spent_s
+            return run.marks_s[self.since] + self.wait - context.io.now
+        return self.wait - context.spent_s
 
 
 class _Limited(Step):
@@ -63,22 +63,22 @@ class _Limited(Step):
     def shortest_s(self) -> float: ...
 
     @abstractmethod
-    def is_met(self, desk: Desk, values: Mapping[str, Any]) -> bool: ...
+    def is_met(self, context: RecipeContext, values: Mapping[str, Any]) -> bool: ...
 
-    def advance(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        spent_s = desk.spent_s
-        if self.is_met(desk, values) and spent_s >= self.at_least:
+    def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        spent_s = context.spent_s
+        if self.is_met(context, values) and spent_s >= self.at_least:
             return True
         if spent_s < self.limit:
             return False
         problem = f"the limit of {show_duration(self.limit)} has passed"
         if self.otherwise == "fail":
             raise RefusedError(problem)
-        desk.warn(f"{desk.run.name} goes on, but {problem} in its step: {self.describe()}")
+        context.warn(f"{context.run.name} goes on, but {problem} in its step: {self.describe()}")
         return True
 
-    def restarted(self, desk: Desk) -> None:
-        desk.progress.points = []
+    def restarted(self, context: RecipeContext) -> None:
+        context.progress.points = []
 
 
 class Until(_Limited):
@@ -91,16 +91,16 @@ class Until(_Limited):
     def shortest_s(self) -> float:
         return self.lasts
 
-    def is_met(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        holds, progress = bool(self.until.holds(values)), desk.progress
-        progress.counted_s = progress.counted_s + desk.io.dt if holds else 0.0
+    def is_met(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        holds, progress = bool(self.until.holds(values)), context.progress
+        progress.counted_s = progress.counted_s + context.io.dt if holds else 0.0
         return holds and progress.counted_s >= self.lasts
 
-    def restarted(self, desk: Desk) -> None:
-        desk.progress.counted_s = 0.0
+    def restarted(self, context: RecipeContext) -> None:
+        context.progress.counted_s = 0.0
 
-    def left_s(self, desk: Desk) -> float | None:
-        counted_s = desk.progress.counted_s
+    def left_s(self, context: RecipeContext) -> float | None:
+        counted_s = context.progress.counted_s
         return self.lasts - counted_s if counted_s else None
 
 
@@ -119,8 +119,8 @@ class Steady(_Limited):
     def shortest_s(self) -> float:
         return self.over
 
-    def is_met(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        points, now, value = desk.progress.points, desk.io.now, values[self.steady]
+    def is_met(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        points, now, value = context.progress.points, context.io.now, values[self.steady]
         if value is None:
             points.clear()
         if value is None or (points and now - points[-1][0] < self.over / _POINTS_IN_WINDOW):
@@ -140,20 +140,20 @@ class Endogenous(_Limited):
     def shortest_s(self) -> float:
         return self.over
 
-    def is_met(self, desk: Desk, values: Mapping[str, Any]) -> bool:
-        frame, run = desk.io.frame, desk.run
+    def is_met(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
+        frame, run = context.io.frame, context.run
         if self.endogenous not in frame.samples or values[self.endogenous] is None:
             return False
         points = run.progress.points
         points.append(
-            (frame.dated_ms.get(self.endogenous, desk.io.now * 1000) / 1000, values[self.endogenous])
+            (frame.dated_ms.get(self.endogenous, context.io.now * 1000) / 1000, values[self.endogenous])
         )
         if not _fill_window(points, self.over, _FEWEST_OURS):
             return False
         mean = statistics.fmean(our for _, our in points)
         is_level = abs(_slope_per_s(points)) * 3600 <= mean * self.drift / 100
         is_low = run.endogenous_our is None or mean <= _MOST_OVER_BASELINE * run.endogenous_our
-        if is_level and is_low and desk.spent_s >= self.at_least:
+        if is_level and is_low and context.spent_s >= self.at_least:
             run.endogenous_our = mean
         return is_level and is_low
 

@@ -46,7 +46,7 @@ class Component(Settings):
     """Its concentration in a working sludge, where the search for a steady state starts."""
 
 
-class Parameter(Settings):
+class ModelParameter(Settings):
     value: float
     theta: float = 1
     """The factor for each degree above the reference temperature."""
@@ -64,7 +64,7 @@ class Matrix(Settings):
 
     reference_temperature: float
     components: dict[_Symbol, Component]
-    parameters: dict[_Symbol, Parameter]
+    parameters: dict[_Symbol, ModelParameter]
     terms: dict[_Symbol, str]
     """Factors that several rates share."""
     processes: dict[str, Reaction]

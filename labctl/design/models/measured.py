@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from labctl.base.errors import InputError
-from labctl.base.settings import Place, Settings, Table, in_unit, read_text
+from labctl.base.settings import Place, Settings, TomlTable, in_unit, read_text
 from labctl.design.models.expressions import evaluate
 from labctl.design.models.matrix import Model
 
@@ -87,4 +87,4 @@ def _usable(results: dict[str, Any], file: Path) -> Measured:
                 raise InputError(f"{file}: results.{key} needs a value and a unit. Run the analysis again.")
     if not given:
         raise InputError(f"{file}: has none of {', '.join(Measured.model_fields)}. Check the path.")
-    return Table(given, Place(str(file), ("results",))).parse(Measured)
+    return TomlTable(given, Place(str(file), ("results",))).parse(Measured)

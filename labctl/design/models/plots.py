@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from labctl.base.page import Heading, Part, Plot, Rows, page
+from labctl.base.page import Heading, PageTable, Part, Plot, page
 from labctl.design.models.show import AXES, study_notes, study_summary, study_table
 from labctl.design.models.steady import QUALITIES
 from labctl.design.models.sweep import Scenario, Study, judged
@@ -14,7 +14,7 @@ def study_page(rig: str, study: Study) -> str:
     parts: list[Part] = [
         "\n".join(study_summary(study)),
         Heading("The best points"),
-        Rows(header, rows[: study.best]),
+        PageTable(header, rows[: study.best]),
         "\n".join(study_notes(study)),
         Heading("Ammonium against nitrate"),
         _trade_off(study),
@@ -23,7 +23,7 @@ def study_page(rig: str, study: Study) -> str:
         parts += [Heading("Sludge age and DO, at the recycle of rank 1"), _map(study, "do_mg_l")]
     if study.ranked[0].point.recycle_l_d is not None:
         parts += [Heading("Sludge age and recycle, at the DO of rank 1"), _map(study, "recycle_l_d")]
-    parts += [Heading("Robustness"), _robustness(study), Heading("Every point"), Rows(header, rows)]
+    parts += [Heading("Robustness"), _robustness(study), Heading("Every point"), PageTable(header, rows)]
     return page(f"Scenario study of {rig}", parts)
 
 

@@ -9,7 +9,7 @@ from pydantic import StrictBool, model_validator
 from labctl.base.errors import InputError
 from labctl.base.settings import Settings
 from labctl.base.water import oxygen_saturation_mg_l
-from labctl.design.sizing.a131_clarifier import Clarifier, add_clarifier
+from labctl.design.sizing.a131_clarifier import A131Clarifier, add_clarifier
 from labctl.design.sizing.inputs import (
     Concentration,
     Days,
@@ -31,7 +31,7 @@ _ORGANIC_N_OUT = 2.0
 _DO_MG_L = 2.0
 
 
-class Influent(Inflow):
+class A131Influent(Inflow):
     bod: PositiveConcentration
     tss: Concentration
     tkn: Concentration | None = None
@@ -39,12 +39,12 @@ class Influent(Inflow):
     cod: PositiveConcentration | None = None
 
 
-class Effluent(Settings):
+class A131Effluent(Settings):
     ammonium: Concentration = 0.0
     nitrate: PositiveConcentration | None = None
 
 
-class Biology(Settings):
+class A131Biology(Settings):
     process: Literal["carbon", "nitrification", "pre-anoxic", "intermittent"]
     stabilisation: StrictBool = False
     minimum_sludge_age: Days = 0.0
@@ -70,10 +70,10 @@ class Biology(Settings):
 
 
 class A131Plant(Settings):
-    influent: Influent
-    effluent: Effluent = Effluent()
-    biology: Biology
-    clarifier: Clarifier
+    influent: A131Influent
+    effluent: A131Effluent = A131Effluent()
+    biology: A131Biology
+    clarifier: A131Clarifier
 
 
 def nitrifying_age_d(bod_kg_d: float, temperature_c: float, anoxic_share: float) -> float:
@@ -153,7 +153,7 @@ def _add_nitrogen(sheet: Sheet, plant: A131Plant) -> float:
     return _add_anoxic_share(sheet, biology, influent.bod)
 
 
-def _add_anoxic_share(sheet: Sheet, biology: Biology, bod: float) -> float:
+def _add_anoxic_share(sheet: Sheet, biology: A131Biology, bod: float) -> float:
     wanted = sheet.add(
         "nitrate_per_bod", "Nitrate for each BOD5", sheet["denitrified"] / bod, "", "S_D / BOD5"
     )

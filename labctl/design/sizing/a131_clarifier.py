@@ -16,7 +16,7 @@ _LIMITS = {"horizontal": (0.75, 1.6, 500.0), "vertical": (1.0, 2.0, 650.0)}
 _LEAST_DEPTH_M = 3.0
 
 
-class Clarifier(Settings):
+class A131Clarifier(Settings):
     svi: Svi
     type: Literal["horizontal", "vertical"] = "horizontal"
     thickening_time: Annotated[float, quantity("h", 0.1, 24)] = 2.0
@@ -32,7 +32,7 @@ class Clarifier(Settings):
         return self
 
 
-def add_clarifier(sheet: Sheet, clarifier: Clarifier, peak_flow: float) -> None:
+def add_clarifier(sheet: Sheet, clarifier: A131Clarifier, peak_flow: float) -> None:
     sheet.section = "Clarifier"
     most_return, most_surface, most_volume = _LIMITS[clarifier.type]
     _add_solids(sheet, clarifier, most_return)
@@ -64,7 +64,7 @@ def add_clarifier(sheet: Sheet, clarifier: Clarifier, peak_flow: float) -> None:
     sheet.add("clarifier_depth", "Clarifier depth", max(depth, _LEAST_DEPTH_M), "m", "sum, at least 3")
 
 
-def _add_solids(sheet: Sheet, clarifier: Clarifier, most_return: float) -> None:
+def _add_solids(sheet: Sheet, clarifier: A131Clarifier, most_return: float) -> None:
     sheet.add("svi", "SVI", clarifier.svi, "mL/g")
     sheet.expect("svi", 50, 200, "A 131 does not cover such sludge.")
     sheet.add("thickening_time", "Thickening time", clarifier.thickening_time, "h", "t_th")

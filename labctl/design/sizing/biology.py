@@ -17,7 +17,7 @@ from labctl.design.sizing.inputs import (
     add_basis,
     quantity,
 )
-from labctl.design.sizing.kinetics import COD_PER_VSS, Kinetics, Rates, add_heterotrophs, add_nitrifiers
+from labctl.design.sizing.kinetics import COD_PER_VSS, DesignRates, Kinetics, add_heterotrophs, add_nitrifiers
 from labctl.design.sizing.sheet import Sheet, figure
 from labctl.design.sizing.steps import chosen_age, last_true
 
@@ -31,7 +31,7 @@ _SDNR_B0 = (0.186, 0.213, 0.235, 0.242, 0.270)
 _SDNR_B1 = (0.078, 0.118, 0.141, 0.152, 0.162)
 
 
-class Influent(Inflow):
+class NitrogenInfluent(Inflow):
     bod: PositiveConcentration
     tkn: Concentration
     inert_solids: Concentration
@@ -48,21 +48,21 @@ class Influent(Inflow):
         return self
 
 
-class Effluent(Settings):
+class NitrogenEffluent(Settings):
     ammonium: PositiveConcentration
     nitrate: PositiveConcentration
 
 
-class Biology(Settings):
+class NitrogenBiology(Settings):
     do: DissolvedOxygen = 2.0
     safety_factor: Annotated[float, quantity("", 1, 20)] = 1.5
     minimum_sludge_age: Days = 0.0
 
 
 class NitrogenPlant(Settings):
-    influent: Influent
-    effluent: Effluent
-    biology: Biology = Biology()
+    influent: NitrogenInfluent
+    effluent: NitrogenEffluent
+    biology: NitrogenBiology = NitrogenBiology()
     kinetics: Kinetics = Kinetics()
 
 
@@ -94,7 +94,7 @@ def add_growth(sheet: Sheet, plant: NitrogenPlant) -> None:
     _add_production(sheet, plant, bcod - left)
 
 
-def _add_aerobic_age(sheet: Sheet, plant: NitrogenPlant, nitrifiers: Rates) -> float:
+def _add_aerobic_age(sheet: Sheet, plant: NitrogenPlant, nitrifiers: DesignRates) -> float:
     biology, ammonium = plant.biology, plant.effluent.ammonium
     growth = nitrifiers.net_growth_per_d(ammonium, biology.do / (plant.kinetics.k_o + biology.do))
     if growth <= 0:

@@ -7,31 +7,31 @@ from labctl.base.errors import InputError
 from labctl.base.settings import Settings
 from labctl.design.sizing.inputs import Days, Inflow, PositiveConcentration, Solids, add_basis, quantity
 from labctl.design.sizing.kinetics import Heterotrophs, add_heterotrophs
-from labctl.design.sizing.membranes import Membrane, add_membranes
+from labctl.design.sizing.membranes import MembraneDesign, add_membranes
 from labctl.design.sizing.sheet import Sheet, figure
 from labctl.design.sizing.steps import add_total_volume, chosen_age
 
 
-class Influent(Inflow):
+class CarbonInfluent(Inflow):
     cod: PositiveConcentration
 
 
-class Effluent(Settings):
+class CarbonEffluent(Settings):
     cod: PositiveConcentration
 
 
-class Biology(Settings):
+class CarbonBiology(Settings):
     mlvss: Solids
     cod_retention: Annotated[float, quantity("%", 0, 99)] = 70.0
     minimum_sludge_age: Days = 0.0
 
 
 class CarbonPlant(Settings):
-    influent: Influent
-    effluent: Effluent
-    biology: Biology
+    influent: CarbonInfluent
+    effluent: CarbonEffluent
+    biology: CarbonBiology
     kinetics: Heterotrophs = Heterotrophs()
-    membrane: Membrane = Membrane()
+    membrane: MembraneDesign = MembraneDesign()
 
 
 def size_carbon_only(plant: CarbonPlant) -> Sheet:

@@ -33,7 +33,7 @@ class Kinetics(Heterotrophs):
 
 
 @dataclass(frozen=True)
-class Rates:
+class DesignRates:
     """Monod kinetics at the design temperature."""
 
     growth_per_d: float
@@ -49,18 +49,18 @@ def _add_corrected(sheet: Sheet, key: str, label: str, at_20: float, theta: floa
     return sheet.add(key, label, value, unit, f"{key} = {at_20:.4g} × {theta}^(T-20)")
 
 
-def add_heterotrophs(sheet: Sheet, given: Heterotrophs) -> Rates:
+def add_heterotrophs(sheet: Sheet, given: Heterotrophs) -> DesignRates:
     sheet.section = "Kinetics"
     sheet.add("y_h", "Yield", given.y_h, "g VSS/g COD", "Y")
-    return Rates(
+    return DesignRates(
         _add_corrected(sheet, "mu_max", "Heterotroph growth", given.mu_max, 1.07, "1/d"),
         sheet.add("k_s", "Half-saturation, substrate", given.k_s, "mg/L", "k_s"),
         _add_corrected(sheet, "b_h", "Heterotroph decay", given.b_h, 1.04, "1/d"),
     )
 
 
-def add_nitrifiers(sheet: Sheet, given: Kinetics) -> Rates:
-    return Rates(
+def add_nitrifiers(sheet: Sheet, given: Kinetics) -> DesignRates:
+    return DesignRates(
         _add_corrected(sheet, "mu_n", "Nitrifier growth", given.mu_n, 1.08, "1/d"),
         _add_corrected(sheet, "k_n", "Half-saturation, ammonium", given.k_n, 1.053, "mg/L"),
         _add_corrected(sheet, "b_n", "Nitrifier decay", given.b_n, 1.04, "1/d"),

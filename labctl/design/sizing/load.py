@@ -30,32 +30,32 @@ _OXYGEN_IN_AIR_KG_M3 = 0.28
 _FREE_SETTLING_M_H = 7.8
 
 
-class Influent(Inflow):
+class LoadInfluent(Inflow):
     bod: PositiveConcentration
     tkn: Concentration | None = None
 
 
-class Effluent(Settings):
+class LoadEffluent(Settings):
     bod: Concentration
     tss: Concentration
     tkn: Concentration | None = None
 
 
-class Biology(Settings):
+class LoadBiology(Settings):
     sludge_load: Annotated[float, quantity("kg/kg/d", 0.005, 10)]
     mlss: Solids
     do: DissolvedOxygen = 2.0
     sludge_age: Days | None = None
 
 
-class Aeration(Settings):
+class LoadAeration(Settings):
     bubbles: Literal["fine", "medium", "coarse"] = "fine"
     alpha: Fraction = 0.8
     beta: Fraction = 0.95
     altitude: Annotated[float, quantity("m", -500, 5000)] = 0.0
 
 
-class Clarifier(Settings):
+class LoadClarifier(Settings):
     area: Annotated[float, quantity("m²", 0.001, 1e7)]
     depth: Depth
     return_solids: Solids
@@ -63,11 +63,11 @@ class Clarifier(Settings):
 
 
 class LoadPlant(Settings):
-    influent: Influent
-    effluent: Effluent
-    biology: Biology
-    aeration: Aeration = Aeration()
-    clarifier: Clarifier
+    influent: LoadInfluent
+    effluent: LoadEffluent
+    biology: LoadBiology
+    aeration: LoadAeration = LoadAeration()
+    clarifier: LoadClarifier
 
     @model_validator(mode="after")
     def _effluent_is_cleaner(self) -> Self:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from labctl.base.errors import InputError
-from labctl.base.settings import Place, Settings, Table
+from labctl.base.settings import Place, Settings, TomlTable
 from labctl.design.sizing.kinetics import COD_PER_VSS
 from labctl.design.sizing.sheet import Sheet, figure
 
@@ -65,7 +65,7 @@ class Adoption:
             if name == "y_h_20":
                 value, source = value / COD_PER_VSS, f"{figure(value)} g COD/g COD over 1.42; {source}"
             try:
-                Table({key: f"{value!r} {unit}"}, Place(table)).parse(type(settings))
+                TomlTable({key: f"{value!r} {unit}"}, Place(table)).parse(type(settings))
             except InputError:
                 reason = "no plant can have such a value"
             if key in settings.model_fields_set:

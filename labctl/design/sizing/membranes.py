@@ -12,7 +12,7 @@ _USUAL_NET_FLUX_LMH = 19.5
 _SHARE_OF_CRITICAL_FLUX = 0.8
 
 
-class Membrane(Settings):
+class MembraneDesign(Settings):
     """The defaults are Judd's means of 11 hollow-fibre plants."""
 
     type: Literal["hollow-fibre", "flat-sheet"] = "hollow-fibre"
@@ -25,7 +25,7 @@ class Membrane(Settings):
     sad_m: Annotated[float, quantity("Nm3/m²/h", 0, 10)] | None = None
 
 
-def add_membranes(sheet: Sheet, membrane: Membrane, inflow: Inflow) -> None:
+def add_membranes(sheet: Sheet, membrane: MembraneDesign, inflow: Inflow) -> None:
     sheet.section = "Membranes"
     flux, origin = _design_flux(membrane)
     sheet.add("net_flux", "Design net flux", flux, "LMH", f"J = {origin}")
@@ -53,7 +53,7 @@ def add_membranes(sheet: Sheet, membrane: Membrane, inflow: Inflow) -> None:
     sheet.add("sad_p", "SAD_p", air * 24 / inflow.flow, "Nm³/m³", "scouring air / Q")
 
 
-def _design_flux(membrane: Membrane) -> tuple[float, str]:
+def _design_flux(membrane: MembraneDesign) -> tuple[float, str]:
     known = []
     if membrane.net_flux is not None:
         known.append((membrane.net_flux, "net_flux"))
@@ -62,7 +62,7 @@ def _design_flux(membrane: Membrane) -> tuple[float, str]:
     return min(known, default=(_USUAL_NET_FLUX_LMH, "mean of hollow-fibre plants"))
 
 
-def _scouring(membrane: Membrane, flux_lmh: float) -> tuple[float, str]:
+def _scouring(membrane: MembraneDesign, flux_lmh: float) -> tuple[float, str]:
     if membrane.sad_m is not None:
         return membrane.sad_m, "given"
     if membrane.type == "flat-sheet":

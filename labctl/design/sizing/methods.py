@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from labctl.base.errors import InputError
-from labctl.base.settings import Settings, Table
+from labctl.base.settings import Settings, TomlTable
 from labctl.design.sizing.a131 import A131Plant, size_a131
 from labctl.design.sizing.carbon_only import CarbonPlant, size_carbon_only
 from labctl.design.sizing.load import LoadPlant, size_by_load
 from labctl.design.sizing.measured import Adoption, Measurement, Offer
-from labctl.design.sizing.plants import Plant, size_conventional, size_mbr
-from labctl.design.sizing.sheet import Sheet, Step, figure
+from labctl.design.sizing.plants import PlantDesign, size_conventional, size_mbr
+from labctl.design.sizing.sheet import Sheet, SheetLine, figure
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Method:
 
 
 METHODS = {
-    "cas": Method("Conventional plant, Metcalf & Eddy", Plant, size_conventional, ("kinetics",)),
-    "mbr": Method("MBR, Judd", Plant, size_mbr, ("membrane", "kinetics")),
+    "cas": Method("Conventional plant, Metcalf & Eddy", PlantDesign, size_conventional, ("kinetics",)),
+    "mbr": Method("MBR, Judd", PlantDesign, size_mbr, ("membrane", "kinetics")),
     "mbr-carbon": Method("Carbon-only MBR, Wen", CarbonPlant, size_carbon_only, ("membrane", "kinetics")),
     "a131": Method("Conventional plant, ATV-DVWK-A 131", A131Plant, size_a131),
     "load": Method("Conventional plant, by sludge load", LoadPlant, size_by_load),
@@ -38,11 +38,11 @@ class Design:
     title: str
     file: str
     pilot: dict[str, Offer]
-    steps: dict[str, Step]
+    steps: dict[str, SheetLine]
     warnings: list[str]
 
 
-def design(name: str, table: Table, measurements: Sequence[Measurement] = ()) -> Design:
+def design(name: str, table: TomlTable, measurements: Sequence[Measurement] = ()) -> Design:
     method, adoption = METHODS[name], Adoption()
     plant = table.parse(method.input)
     for measurable in method.measurable:

@@ -7,7 +7,7 @@ from labctl.base.settings import Settings
 from labctl.design.sizing.biology import NitrogenPlant, add_aerobic_tank, add_anoxic_tank, add_growth
 from labctl.design.sizing.energy import Aeration, Energy, add_air, add_energy
 from labctl.design.sizing.inputs import Solids, quantity
-from labctl.design.sizing.membranes import Membrane, add_membranes
+from labctl.design.sizing.membranes import MembraneDesign, add_membranes
 from labctl.design.sizing.sheet import Sheet
 from labctl.design.sizing.steps import add_total_volume, add_waste_flow, return_ratio
 
@@ -22,15 +22,15 @@ class MembraneTank(Settings):
     return_ratio: Annotated[float, quantity("", 0.1, 100)] = 4.0
 
 
-class Plant(NitrogenPlant):
+class PlantDesign(NitrogenPlant):
     cas: Conventional = Conventional()
     mbr: MembraneTank = MembraneTank()
-    membrane: Membrane = Membrane()
+    membrane: MembraneDesign = MembraneDesign()
     aeration: Aeration = Aeration()
     energy: Energy = Energy()
 
 
-def size_conventional(plant: Plant) -> Sheet:
+def size_conventional(plant: PlantDesign) -> Sheet:
     sheet, tank = Sheet(), plant.cas
     ratio = return_ratio(tank.mlss, tank.return_solids, "Lower cas.mlss or raise cas.return_solids.")
     add_growth(sheet, plant)
@@ -46,7 +46,7 @@ def size_conventional(plant: Plant) -> Sheet:
     return sheet
 
 
-def size_mbr(plant: Plant) -> Sheet:
+def size_mbr(plant: PlantDesign) -> Sheet:
     sheet, tank = Sheet(), plant.mbr
     add_growth(sheet, plant)
     mlss = tank.mlss * tank.return_ratio / (1 + tank.return_ratio)

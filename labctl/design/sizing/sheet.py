@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Step:
+class SheetLine:
     section: str
     label: str
     value: float
@@ -17,7 +17,7 @@ class Step:
 class Sheet:
     """A key means the same quantity, in the same unit, in every method, so that sheets can be compared."""
 
-    steps: dict[str, Step] = field(default_factory=dict)
+    steps: dict[str, SheetLine] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     section: str = ""
 
@@ -25,7 +25,7 @@ class Sheet:
         return self.steps[key].value
 
     def add(self, key: str, label: str, value: float, unit: str = "", formula: str = "") -> float:
-        self.steps[key] = Step(self.section, label, value, unit, formula)
+        self.steps[key] = SheetLine(self.section, label, value, unit, formula)
         return value
 
     def warn(self, message: str) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from labctl.design.sizing.methods import Design
-from labctl.design.sizing.sheet import Step, figure
+from labctl.design.sizing.sheet import SheetLine, figure
 
 
 def as_text(designs: Sequence[Design]) -> str:
@@ -12,7 +12,7 @@ def as_text(designs: Sequence[Design]) -> str:
     lines = [f"{name}: {design.title} ({design.file})" for name, design in named.items()]
     for name, design in named.items():
         lines += _pilot(name, design)
-    sections: dict[str, dict[str, Step]] = {}
+    sections: dict[str, dict[str, SheetLine]] = {}
     for key, step in _merged(designs):
         sections.setdefault(step.section, {})[key] = step
     steps = [step for section in sections.values() for step in section.values()]
@@ -42,9 +42,9 @@ def _named(designs: Sequence[Design]) -> dict[str, Design]:
     return {f"design {number}": design for number, design in enumerate(designs, 1)}
 
 
-def _merged(designs: Sequence[Design]) -> list[tuple[str, Step]]:
+def _merged(designs: Sequence[Design]) -> list[tuple[str, SheetLine]]:
     """Every step of any design once. One that the first lacks goes before the next step that they share."""
-    steps: dict[str, Step] = {}
+    steps: dict[str, SheetLine] = {}
     order: list[str] = []
     for design in designs:
         position = len(order)

@@ -8,21 +8,21 @@ from labctl.base.frames import Command
 from labctl.base.signals import Event
 from labctl.control.commands import Prepared, is_stop, only_options
 from labctl.control.program import RIG
-from labctl.engine.calibration.deliveries import Pulse, Pump
+from labctl.engine.calibration.deliveries import PulseProcedure, PumpProcedure
 from labctl.engine.calibration.file import Kind
-from labctl.engine.calibration.probes import Linear, Oxygen, Ph, Probe
+from labctl.engine.calibration.probes import LinearProcedure, OxygenProcedure, PhProcedure, ProbeProcedure
 from labctl.engine.calibration.procedure import SOURCE, Procedure
-from labctl.engine.calibration.store import Keeper
+from labctl.engine.calibration.store import CalibrationStore
 from labctl.engine.calibration.subjects import find_subjects
 from labctl.engine.engine import Engine
 from labctl.rig.watch import CALIBRATION_OK
 
 _PROCEDURES: Mapping[Kind, type[Procedure]] = {
-    "ph": Ph,
-    "oxygen": Oxygen,
-    "linear": Linear,
-    "pump": Pump,
-    "pulse": Pulse,
+    "ph": PhProcedure,
+    "oxygen": OxygenProcedure,
+    "linear": LinearProcedure,
+    "pump": PumpProcedure,
+    "pulse": PulseProcedure,
 }
 _AGES_EVERY_MS = 60_000
 
@@ -32,17 +32,17 @@ class Calibrator:
 
     def __init__(self, engine: Engine, *, simulated_probes: bool = False) -> None:
         subjects = find_subjects(engine.rig)
-        self._engine, self._keeper = engine, Keeper(engine, subjects)
+        self._engine, self._store = engine, CalibrationStore(engine, subjects)
         self._procedures = {
-            name: _PROCEDURES[subject.kind](subject, engine, self._keeper)
+            name: _PROCEDURES[subject.kind](subject, engine, self._store)
             for name, subject in subjects.items()
         }
         self._out: list[Procedure] = []
         self._ages_due_ms = 0
         for name, procedure in self._procedures.items():
-            if isinstance(procedure, Probe):
+            if isinstance(procedure, ProbeProcedure):
                 procedure.is_simulated = simulated_probes
-            if kept := self._keeper.in_force.get(name):
+            if kept := self._store.in_force.get(name):
                 procedure.apply_at_start(kept.gain, kept.offset)
         for name in sorted(self._left_out() & subjects.keys()):
             self._procedures[name].abandon("labctl was restarted")
@@ -50,23 +50,23 @@ class Calibrator:
         for apparatus in engine.rig.program.apparatus:
             if names := self._within(apparatus):
                 description = f"Calibrate one of: {', '.join(names)}."
-                engine.desk.add_action(f"{apparatus}.calibrate", description, self._prepare)
-        engine.views |= {"calibrate": self._dialogs, "calibrations": self._keeper.describe}
+                engine.dispatcher.add_action(f"{apparatus}.calibrate", description, self._prepare)
+        engine.views |= {"calibrate": self._dialogs, "calibrations": self._store.describe}
         engine.before_scan.append(self._tick)
         engine.live.listeners.append(self._notice)
 
     async def run(self) -> None:
         """Writes the file whenever it changes."""
-        await self._keeper.run()
+        await self._store.run()
 
     def _left_out(self) -> set[str]:
         """A start is in the recording before it is answered, and in the file only a moment later."""
         last_steps = {
             _full_name(record.command): record.command.options["step"]
-            for record in (self._engine.history.commands if self._engine.history else ())
+            for record in (self._engine.resume_point.commands if self._engine.resume_point else ())
             if record.command.target.endswith(".calibrate") and record.answer["ok"] and record.command.options
         }
-        return {*self._keeper.book.out, *(name for name, step in last_steps.items() if step == "start")}
+        return {*self._store.records.out, *(name for name, step in last_steps.items() if step == "start")}
 
     def _within(self, apparatus: str) -> list[str]:
         return [name.partition(".")[2] for name in self._procedures if name.startswith(f"{apparatus}.")]
@@ -107,10 +107,10 @@ class Calibrator:
             for procedure in self._out:
                 procedure.tick(time_ms / 1000)
                 is_abandoned |= procedure.is_abandoned
-        engine.supply(CALIBRATION_OK, not (is_abandoned or self._keeper.troubles))
+        engine.supply(CALIBRATION_OK, not (is_abandoned or self._store.troubles))
         if time_ms >= self._ages_due_ms:
             self._ages_due_ms = time_ms + _AGES_EVERY_MS
-            self._keeper.supply_ages()
+            self._store.supply_ages()
 
     def _notice(self, event: Event) -> None:
         if not (

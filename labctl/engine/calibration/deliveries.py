@@ -9,15 +9,15 @@ from labctl.base.frames import Command
 from labctl.base.units import convert
 from labctl.control.commands import LONGEST_MANUAL_S
 from labctl.control.outputs import Output
-from labctl.engine.calibration.dialog import Choice, Field, Numbers, Stage
-from labctl.engine.calibration.fits import Fit, fit_pulse, fit_pump
+from labctl.engine.calibration.dialog import Choice, NumberField, Numbers, Stage
+from labctl.engine.calibration.fits import CalibrationFit, fit_pulse, fit_pump
 from labctl.engine.calibration.procedure import Procedure
 
 _WATER_G_ML = 0.998  # at 20 °C
 _BETWEEN_PULSES_S = 1.5
 
 
-class Delivery(Procedure):
+class DeliveryProcedure(Procedure):
     put_back = "Put the tubing back in its place."
     prepare: str
     """The first instruction."""
@@ -53,10 +53,10 @@ class Delivery(Procedure):
             return "its device does not answer"
         return scan.io.held.get(self.name)
 
-    def weighing(self, fit: Callable[[float], Fit]) -> Stage:
+    def weighing(self, fit: Callable[[float], CalibrationFit]) -> Stage:
         fields = (
-            Field("mass", "Mass that was delivered", "g", 0.001, 1e6),
-            Field("density", "Density of the liquid", "g/mL", 0.5, 2, _WATER_G_ML),
+            NumberField("mass", "Mass that was delivered", "g", 0.001, 1e6),
+            NumberField("density", "Density of the liquid", "g/mL", 0.5, 2, _WATER_G_ML),
         )
         weigh = Choice(
             "weigh", "Enter the mass", lambda n: self.review(fit(n["mass"] / n["density"])), fields
@@ -69,7 +69,7 @@ class Delivery(Procedure):
             self.move(self.ready("a stop was given"))
 
 
-class Pump(Delivery):
+class PumpProcedure(DeliveryProcedure):
     prepare = (
         "The pump stands still. Lead its outlet into a tared beaker, and see that the tubing is full and "
         "that no valve can close its way."
@@ -104,8 +104,8 @@ class Pump(Delivery):
         assert signal.maximum is not None
         least, usual = 10.0**-signal.decimals, signal.rounded(signal.maximum / 2)
         fields = (
-            Field("flow", "Flow, near the one that you use", signal.unit, least, signal.maximum, usual),
-            Field("time", "Time to run", "s", 10, 1800, 60),
+            NumberField("flow", "Flow, near the one that you use", signal.unit, least, signal.maximum, usual),
+            NumberField("time", "Time to run", "s", 10, 1800, 60),
         )
         return Choice("run", "Run the pump", self._run, fields)
 
@@ -136,7 +136,7 @@ class Pump(Delivery):
         self.ask("set", self.name, 0, **{"for": LONGEST_MANUAL_S})
 
 
-class Pulse(Delivery):
+class PulseProcedure(DeliveryProcedure):
     prepare = "Its loop is stopped. Lead the outlet into a tared beaker, and see that the line is full."
 
     @property
@@ -156,13 +156,13 @@ class Pulse(Delivery):
 
     def hand_back(self) -> None:
         blocks = self.engine.rig.program.blocks
-        for name in sorted(blocks.keys() & self.keeper.book.out[self.name]):
+        for name in sorted(blocks.keys() & self.store.records.out[self.name]):
             # Acid and base share a loop, which must wait for whichever is back last.
             others = [
-                each for each in blocks[name].outputs if each != self.name and each in self.keeper.book.out
+                each for each in blocks[name].outputs if each != self.name and each in self.store.records.out
             ]
             if others:
-                self.keeper.mark_out(others[0], (name,))
+                self.store.mark_out(others[0], (name,))
             else:
                 self.do("start", name)
 
@@ -170,8 +170,8 @@ class Pulse(Delivery):
         """What an operator stopped, the end of a calibration must not start."""
         super().on_stop(stop)
         is_of_all = stop.value is None or stop.target.endswith(".estop")
-        blocks = self.keeper.book.out[self.name]
-        self.keeper.leave_stopped(
+        blocks = self.store.records.out[self.name]
+        self.store.leave_stopped(
             self.name, [name for name in blocks if is_of_all or stop.value in (name, name.partition(".")[2])]
         )
 
@@ -185,7 +185,7 @@ class Pulse(Delivery):
 
     def run(self) -> Choice:
         return Choice(
-            "run", "Give the pulses", self._run, (Field("pulses", "Number of pulses", "", 5, 500, 20),)
+            "run", "Give the pulses", self._run, (NumberField("pulses", "Number of pulses", "", 5, 500, 20),)
         )
 
     def _run(self, numbers: Numbers) -> Stage:

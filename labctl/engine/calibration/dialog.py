@@ -11,7 +11,7 @@ Numbers = Mapping[str, float]
 
 
 @dataclass(frozen=True)
-class Field:
+class NumberField:
     """A number that the operator enters."""
 
     name: str
@@ -48,7 +48,7 @@ class Choice:
     label: str
     go: Callable[[Numbers], "Stage"]
     """May raise `InputError` or `RefusedError`."""
-    fields: tuple[Field, ...] = ()
+    fields: tuple[NumberField, ...] = ()
     needs_stable: bool = False
 
     def describe(self) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class Calibration(Settings):
         return f"{self.signal} was calibrated on {when}{by}: {self.summary}."
 
 
-class Book(Settings):
+class CalibrationRecords(Settings):
     format: Literal[1]
     """Required, so that a file that was cut to nothing cannot pass for one with no calibration."""
     first_run: dict[str, AwareDatetime] = Field(default_factory=dict)
@@ -48,7 +48,7 @@ class Book(Settings):
 
 
 @dataclass
-class BookFile:
+class CalibrationFile:
     path: Path
     _asides: dict[Path, Path] = field(default_factory=dict)
     """Damaged files, and where they go before anything is written in their place."""
@@ -57,30 +57,32 @@ class BookFile:
     def _spare(self) -> Path:
         return self.path.with_name(f"{self.path.name}.spare")
 
-    def read(self) -> tuple[Book, str | None]:
+    def read(self) -> tuple[CalibrationRecords, str | None]:
         """The book, and a sentence if its file was damaged. Changes nothing on disk."""
         if not os.path.lexists(self.path):
-            return Book(format=1), None
+            return CalibrationRecords(format=1), None
         try:
-            return read_toml(self.path).parse(Book), None
+            return read_toml(self.path).parse(CalibrationRecords), None
         except InputError as error:
             problem = f"{error} That file is kept as {self._set_aside(self.path).name}"
         try:
-            return read_toml(self._spare).parse(Book), f"{problem}, and its spare copy is in force."
+            return read_toml(self._spare).parse(
+                CalibrationRecords
+            ), f"{problem}, and its spare copy is in force."
         except InputError:
             if self._spare.exists():
                 self._set_aside(self._spare)
-            return Book(
+            return CalibrationRecords(
                 format=1
             ), f"{problem}. No calibration is in force: mend the file, or calibrate again."
 
-    def write(self, book: Book) -> None:
+    def write(self, records: CalibrationRecords) -> None:
         """Blocks until the disk has it. A power cut leaves the old file or the new one."""
         for damaged, aside in list(self._asides.items()):
             if os.path.lexists(damaged):
                 damaged.rename(aside)
             del self._asides[damaged]
-        text = _HEADING + tomlkit.dumps(book.model_dump(exclude_defaults=True))
+        text = _HEADING + tomlkit.dumps(records.model_dump(exclude_defaults=True))
         for path in (self._spare, self.path):
             _replace(path, text)
 

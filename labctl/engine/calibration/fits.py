@@ -22,7 +22,7 @@ _MOST_CORRECTION, _LEAST_APART, _MOST_MISS = 0.2, 0.05, 0.02
 
 
 @dataclass(frozen=True)
-class Fit:
+class CalibrationFit:
     """true = gain × raw + offset"""
 
     gain: float
@@ -31,7 +31,7 @@ class Fit:
     summary: str
 
 
-def fit_ph(points: Sequence[Point]) -> Fit:
+def fit_ph(points: Sequence[Point]) -> CalibrationFit:
     _check_apart(points, _LEAST_PH_APART, "pH")
     slope, intercept = _response(points)
     offset_ph = intercept + 7 * slope - 7
@@ -48,7 +48,7 @@ def fit_ph(points: Sequence[Point]) -> Fit:
     return fit
 
 
-def fit_oxygen(air: Point, zero: Point | None, earlier_zero: float, unit: str) -> Fit:
+def fit_oxygen(air: Point, zero: Point | None, earlier_zero: float, unit: str) -> CalibrationFit:
     """With no `zero`, the reading that meant no oxygen until now still does."""
     raw_zero = zero[0] if zero else earlier_zero
     if abs(raw_zero) > (most := _MOST_OXYGEN_ZERO * air[1]):
@@ -65,7 +65,7 @@ def fit_oxygen(air: Point, zero: Point | None, earlier_zero: float, unit: str) -
     return _inverse(slope, raw_zero, [air, zero] if zero else [air], summary)
 
 
-def fit_line(points: Sequence[Point], earlier_gain: float, span: float, unit: str) -> Fit:
+def fit_line(points: Sequence[Point], earlier_gain: float, span: float, unit: str) -> CalibrationFit:
     """One point moves the offset alone. `span` is the size of the sensor's range, or 0 if unknown."""
     if len(points) == 1:
         slope, intercept = 1 / earlier_gain, points[0][0] - points[0][1] / earlier_gain
@@ -87,22 +87,22 @@ def fit_line(points: Sequence[Point], earlier_gain: float, span: float, unit: st
     return fit
 
 
-def fit_pump(asked_ml: float, given_ml: float, signal: Signal) -> Fit:
+def fit_pump(asked_ml: float, given_ml: float, signal: Signal) -> CalibrationFit:
     gain = given_ml / asked_ml
     cure = "Check the weight, the tubing, and the scale in the rig file."
     _check_share("the flow is", gain, _RESPONSE, cure)
     summary = f"{100 * gain:.1f} % of the flow by its scale"
     if gain < 1 and signal.maximum:
         summary += f", so that it reaches at most {gain * signal.maximum:.4g} {signal.unit}"
-    return Fit(gain, 0.0, ((asked_ml, given_ml),), summary)
+    return CalibrationFit(gain, 0.0, ((asked_ml, given_ml),), summary)
 
 
-def fit_pulse(pulses: int, given_ml: float, nominal_ml: float) -> Fit:
+def fit_pulse(pulses: int, given_ml: float, nominal_ml: float) -> CalibrationFit:
     gain = given_ml / (pulses * nominal_ml)
     cure = "Check the weight, look for air in the line, or correct the volume in the rig file."
     _check_share("a pulse is", gain, _RESPONSE, cure)
     summary = f"{given_ml / pulses:.4f} mL in each pulse, {100 * gain:.1f} % of the rig file's volume"
-    return Fit(gain, 0.0, ((pulses * nominal_ml, given_ml),), summary)
+    return CalibrationFit(gain, 0.0, ((pulses * nominal_ml, given_ml),), summary)
 
 
 def _response(points: Sequence[Point]) -> tuple[float, float]:
@@ -111,8 +111,8 @@ def _response(points: Sequence[Point]) -> tuple[float, float]:
     return line.slope, line.intercept
 
 
-def _inverse(slope: float, intercept: float, points: Sequence[Point], summary: str) -> Fit:
-    return Fit(1 / slope, -intercept / slope, tuple(points), summary)
+def _inverse(slope: float, intercept: float, points: Sequence[Point], summary: str) -> CalibrationFit:
+    return CalibrationFit(1 / slope, -intercept / slope, tuple(points), summary)
 
 
 def _check_apart(points: Sequence[Point], least: float, unit: str) -> None:
@@ -130,7 +130,7 @@ def _check_share(what: str, share: float, limits: tuple[float, float], cure: str
         )
 
 
-def _check_straight(fit: Fit, most: float, unit: str) -> None:
+def _check_straight(fit: CalibrationFit, most: float, unit: str) -> None:
     miss = max(abs(raw * fit.gain + fit.offset - true) for raw, true in fit.points)
     if miss > most:
         raise RefusedError(

@@ -8,11 +8,11 @@ from labctl.base.errors import RefusedError
 from labctl.base.units import convert
 from labctl.base.water import STANDARD_PRESSURE_KPA, oxygen_saturation_mg_l
 from labctl.control.io import LARGEST_NUMBER
-from labctl.engine.calibration.dialog import Choice, Field, Numbers, Stage
+from labctl.engine.calibration.dialog import Choice, NumberField, Numbers, Stage
 from labctl.engine.calibration.fits import Point, fit_line, fit_oxygen, fit_ph
 from labctl.engine.calibration.procedure import Procedure
 from labctl.engine.calibration.stability import WINDOW_S, Stability
-from labctl.engine.calibration.store import Keeper
+from labctl.engine.calibration.store import CalibrationStore
 from labctl.engine.calibration.subjects import Subject, is_in
 from labctl.engine.engine import Engine
 
@@ -25,11 +25,11 @@ _MOST_POINTS = 5
 _REHEARSAL_C = 20.0
 
 
-class Probe(Procedure):
+class ProbeProcedure(Procedure):
     put_back = "Rinse the probe, and put it back in its place."
 
-    def __init__(self, subject: Subject, engine: Engine, keeper: Keeper) -> None:
-        super().__init__(subject, engine, keeper)
+    def __init__(self, subject: Subject, engine: Engine, store: CalibrationStore) -> None:
+        super().__init__(subject, engine, store)
         self.unit = subject.signal.unit
         self.gain, self.offset = 1.0, 0.0
         self.is_simulated = False
@@ -95,7 +95,9 @@ class Probe(Procedure):
             until_s=until_s,
         )
 
-    def read(self, label: str, fields: tuple[Field, ...], go: Callable[[float, Numbers], Stage]) -> Choice:
+    def read(
+        self, label: str, fields: tuple[NumberField, ...], go: Callable[[float, Numbers], Stage]
+    ) -> Choice:
         def take(numbers: Numbers) -> Stage:
             if self._raw() is None:
                 raise RefusedError(f"{self.name} gives no reading. Check the probe and its device.")
@@ -133,7 +135,7 @@ class Probe(Procedure):
             self.do("shelve", f"{name}_fault", **{"for": duration_s})
 
 
-class Ph(Probe):
+class PhProcedure(ProbeProcedure):
     def tolerance(self) -> float:
         return 0.01
 
@@ -147,7 +149,7 @@ class Ph(Probe):
         which = ("first", "second", "third")[len(points)]
         read = self.read(
             f"Read the {which} buffer",
-            (Field("buffer", "pH of the buffer at its temperature", "pH", 0, 14, usual),),
+            (NumberField("buffer", "pH of the buffer at its temperature", "pH", 0, 14, usual),),
             lambda raw, numbers: self._after((*points, (raw, numbers["buffer"]))),
         )
         how = f"the probe, and stand it in the {which} buffer, such as pH {usual:g}."
@@ -158,7 +160,7 @@ class Ph(Probe):
         return dataclasses.replace(stage, standard=lambda: usual)
 
 
-class Oxygen(Probe):
+class OxygenProcedure(ProbeProcedure):
     def tolerance(self) -> float:
         return convert(0.02, "mg/L", self.subject.signal.unit)
 
@@ -166,11 +168,13 @@ class Oxygen(Probe):
         water = self.subject.water
         pressure_kpa = water.pressure_kpa if water else STANDARD_PRESSURE_KPA
         fields = [
-            Field("pressure", "Air pressure in the lab, not at sea level", "kPa", 50, 115, pressure_kpa)
+            NumberField("pressure", "Air pressure in the lab, not at sea level", "kPa", 50, 115, pressure_kpa)
         ]
         # A reading that is worked out with the rig's own temperature must be compared at that temperature.
         if not water:
-            fields.insert(0, Field("temperature", "Temperature at the probe", "°C", 0, 40, self._celsius))
+            fields.insert(
+                0, NumberField("temperature", "Temperature at the probe", "°C", 0, 40, self._celsius)
+            )
         return Stage(
             "measure",
             "Rinse the probe, dry its tip, and hold it in moist air, just above water in a bottle.",
@@ -203,13 +207,13 @@ class Oxygen(Probe):
             return source
         if (raw := self.engine.conditioner.raw(source)) is None:
             return None
-        if not water and (kept := self.keeper.in_force.get(source)):
+        if not water and (kept := self.store.in_force.get(source)):
             raw = raw * kept.gain + kept.offset
         celsius = convert(raw, signals[source].unit, "°C")
         return round(celsius, 2) if 0 <= celsius <= 50 else None
 
 
-class Linear(Probe):
+class LinearProcedure(ProbeProcedure):
     put_back = "Put the sensor back in its place, and the plant back as it was."
 
     def begin(self) -> Stage:
@@ -219,7 +223,7 @@ class Linear(Probe):
     def _read_after(self, points: tuple[Point, ...]) -> Choice:
         return self.read(
             "Read another point" if points else "Read the first point",
-            (Field("reference", "True value", self.unit, -LARGEST_NUMBER, LARGEST_NUMBER),),
+            (NumberField("reference", "True value", self.unit, -LARGEST_NUMBER, LARGEST_NUMBER),),
             lambda raw, numbers: self._after((*points, (raw, numbers["reference"]))),
         )
 

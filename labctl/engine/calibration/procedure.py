@@ -10,8 +10,8 @@ from labctl.base.signals import Event
 from labctl.base.units import show_duration
 from labctl.control.commands import only_options
 from labctl.engine.calibration.dialog import Choice, Stage
-from labctl.engine.calibration.fits import Fit
-from labctl.engine.calibration.store import Keeper
+from labctl.engine.calibration.fits import CalibrationFit
+from labctl.engine.calibration.store import CalibrationStore
 from labctl.engine.calibration.subjects import Subject
 from labctl.engine.engine import Engine
 
@@ -23,8 +23,8 @@ class Procedure(ABC):
     put_back: str
     """The last instruction."""
 
-    def __init__(self, subject: Subject, engine: Engine, keeper: Keeper) -> None:
-        self.subject, self.name, self.engine, self.keeper = subject, subject.name, engine, keeper
+    def __init__(self, subject: Subject, engine: Engine, store: CalibrationStore) -> None:
+        self.subject, self.name, self.engine, self.store = subject, subject.name, engine, store
         self.is_abandoned = False
         self.by = ""
         self._touched_s = 0.0
@@ -80,11 +80,11 @@ class Procedure(ABC):
     def move(self, stage: Stage) -> None:
         was_out, self.stage, self._touched_s = self.is_out, stage, self.now_s
         if self.is_out and not was_out:
-            self.keeper.mark_out(self.name, self.take_out())
+            self.store.mark_out(self.name, self.take_out())
         if was_out and not self.is_out:
             self.is_abandoned = False
             self.hand_back()
-            self.keeper.mark_back(self.name)
+            self.store.mark_back(self.name)
         if stage.enter:
             stage.enter()
         self.publish()
@@ -103,14 +103,14 @@ class Procedure(ABC):
         """Only an operator can tell that it is back in its place, so it stays out, and somebody is told."""
         self.move(self.returning(f"Broken off: {why}."))
         self.is_abandoned = True
-        self.keeper.warn(
+        self.store.warn(
             self.name,
             f"The calibration of {self.name} was broken off: {why}. It stays out of control until you put "
             f"it back and say so: labctl calibrate {self.name}",
         )
 
     def describe(self, stage: Stage) -> dict[str, Any]:
-        reading, kept = self.reading(), self.keeper.in_force.get(self.name)
+        reading, kept = self.reading(), self.store.in_force.get(self.name)
         if reading and stage is not self.stage:
             reading["stable"] = False
         return {
@@ -137,7 +137,7 @@ class Procedure(ABC):
     def ask(self, verb: Verb, target: str, value: Any, **options: Any) -> str | None:
         """Give an ordinary command, so that interlocks hold. Returns why it was refused, if it was."""
         try:
-            self.engine.desk.carry_out(Command(verb, target, value, options), SOURCE)
+            self.engine.dispatcher.carry_out(Command(verb, target, value, options), SOURCE)
         except (InputError, RefusedError) as error:
             return str(error)
         return None
@@ -148,7 +148,9 @@ class Procedure(ABC):
     def cancel(self) -> Choice:
         return Choice("cancel", "Cancel", lambda _: self.returning("Cancelled: nothing was changed."))
 
-    def review(self, fit: Fit, more: Sequence[Choice] = (), how: str = "", problem: str = "") -> Stage:
+    def review(
+        self, fit: CalibrationFit, more: Sequence[Choice] = (), how: str = "", problem: str = ""
+    ) -> Stage:
         accept = Choice("accept", "Accept", lambda _: self._saving(fit))
         instruction = f"{problem} Accept the result to put it in force. {how}".strip()
         return Stage("review", instruction, (accept, *more, self.cancel()), f"{_sentence(fit.summary)}.")
@@ -163,23 +165,23 @@ class Procedure(ABC):
         start = Choice("start", "Start", lambda _: self.begin())
         return Stage("idle", f"{self.name} is in service.", (start,), result)
 
-    def _saving(self, fit: Fit) -> Stage:
+    def _saving(self, fit: CalibrationFit) -> Stage:
         """A calibration comes into force, and is called kept, only once the disk has it."""
-        self.keeper.check_room()
+        self.store.check_room()
         outcome: list[Stage] = []
 
         def saved(problem: str | None) -> None:
             if problem:
                 outcome.append(self.review(fit, problem=f"It could not be kept: {problem}."))
             else:
-                kept = self.keeper.in_force[self.name]
+                kept = self.store.in_force[self.name]
                 self.apply(kept.gain, kept.offset)
                 outcome.append(self.returning(f"Kept and in force: {fit.summary}."))
 
         return Stage(
             "saving",
             "Wait while the calibration is written to disk.",
-            enter=lambda: self.keeper.keep(self.subject, fit, self.by, saved),
+            enter=lambda: self.store.keep(self.subject, fit, self.by, saved),
             tick=lambda _: outcome[0] if outcome else None,
         )
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from labctl.base.errors import RefusedError
 from labctl.control.program import RIG
-from labctl.engine.calibration.file import MOST_KEPT, Book, BookFile, Calibration
-from labctl.engine.calibration.fits import Fit
+from labctl.engine.calibration.file import MOST_KEPT, Calibration, CalibrationFile, CalibrationRecords
+from labctl.engine.calibration.fits import CalibrationFit
 from labctl.engine.calibration.subjects import Subject
 from labctl.engine.engine import Engine
 from labctl.rig.watch import calibration_age_signal
@@ -21,7 +21,7 @@ _RETRY_S = 2.0
 _DAMAGED, _UNWRITTEN = "damaged", "unwritten"
 
 
-class Keeper:
+class CalibrationStore:
     """Writes nothing until `run`."""
 
     def __init__(self, engine: Engine, subjects: Mapping[str, Subject]) -> None:
@@ -31,8 +31,8 @@ class Keeper:
         self._waiting: list[tuple[Calibration, Callable[[str | None], None]]] = []
         self._changed = asyncio.Event()
         self._aging = [name for name in subjects if calibration_age_signal(name) in engine.rig.signals]
-        self._file = BookFile(_book_path(engine))
-        self.book = self._open()
+        self._file = CalibrationFile(_file_path(engine))
+        self.records = self._open()
         for name, subject in subjects.items():
             self._find_in_force(name, subject.wiring)
 
@@ -41,24 +41,29 @@ class Keeper:
         self._engine.announce(about.partition(".")[0], "calibration", message)
 
     def mark_out(self, name: str, stopped: tuple[str, ...]) -> None:
-        self._change(out=self.book.out | {name: tuple(sorted({*self.book.out.get(name, ()), *stopped}))})
+        self._change(
+            out=self.records.out | {name: tuple(sorted({*self.records.out.get(name, ()), *stopped}))}
+        )
 
     def leave_stopped(self, name: str, blocks: Collection[str]) -> None:
         self._change(
-            out=self.book.out | {name: tuple(each for each in self.book.out[name] if each not in blocks)}
+            out=self.records.out
+            | {name: tuple(each for each in self.records.out[name] if each not in blocks)}
         )
 
     def mark_back(self, name: str) -> None:
-        self._change(out={other: blocks for other, blocks in self.book.out.items() if other != name})
+        self._change(out={other: blocks for other, blocks in self.records.out.items() if other != name})
 
     def check_room(self) -> None:
-        if len(self.book.calibration) >= MOST_KEPT:
+        if len(self.records.calibration) >= MOST_KEPT:
             raise RefusedError(
                 f"{self._file.path} holds {MOST_KEPT} calibrations, which is the limit. "
                 "Stop the daemon, and move the oldest to another file."
             )
 
-    def keep(self, subject: Subject, fit: Fit, by: str, done: Callable[[str | None], None]) -> None:
+    def keep(
+        self, subject: Subject, fit: CalibrationFit, by: str, done: Callable[[str | None], None]
+    ) -> None:
         """`done` is called once the calibration is on disk and in force, or else with the reason."""
         calibration = Calibration(
             signal=subject.name,
@@ -81,14 +86,14 @@ class Keeper:
             if name in self.in_force:
                 since = self.in_force[name].time
             else:
-                since = self.book.first_run.get(name) or self._moment(0)
+                since = self.records.first_run.get(name) or self._moment(0)
             age = engine.rig.signals[calibration_age_signal(name)]
             engine.supply(age.name, age.rounded(max((now - since).total_seconds(), 0) / 86_400))
 
     def describe(self) -> dict[str, Any]:
         kept = [
             each.model_dump(mode="json") | {"in_force": self.in_force.get(each.signal) is each}
-            for each in self.book.calibration
+            for each in self.records.calibration
         ]
         return {"calibrations": kept}
 
@@ -97,10 +102,10 @@ class Keeper:
             await self._changed.wait()
             self._changed.clear()
             waiting, self._waiting = self._waiting, []
-            kept = (*self.book.calibration, *(calibration for calibration, _ in waiting))
-            problem = await self._write(self.book.model_copy(update={"calibration": kept}))
+            kept = (*self.records.calibration, *(calibration for calibration, _ in waiting))
+            problem = await self._write(self.records.model_copy(update={"calibration": kept}))
             if waiting and not problem:
-                self.book = self.book.model_copy(update={"calibration": kept})
+                self.records = self.records.model_copy(update={"calibration": kept})
             for calibration, done in waiting:
                 if not problem:
                     self.troubles -= {calibration.signal, _DAMAGED}
@@ -111,9 +116,9 @@ class Keeper:
                 self._changed.set()
                 await asyncio.sleep(_RETRY_S)
 
-    async def _write(self, book: Book) -> str | None:
+    async def _write(self, records: CalibrationRecords) -> str | None:
         try:
-            await asyncio.to_thread(self._file.write, book)
+            await asyncio.to_thread(self._file.write, records)
         except OSError as error:
             problem = f"{self._file.path} cannot be written ({error.strerror})"
             if _UNWRITTEN not in self.troubles:
@@ -123,27 +128,27 @@ class Keeper:
         self.troubles.discard(_UNWRITTEN)
         return None
 
-    def _open(self) -> Book:
+    def _open(self) -> CalibrationRecords:
         engine = self._engine
         is_live = engine.live.mode == "live"
-        if not (is_live or engine.history):
+        if not (is_live or engine.resume_point):
             # A new simulation owes nothing to an earlier one whose recording had the same name.
             if self._file.path.exists():
                 self._changed.set()
-            return Book(format=1)
-        book, problem = self._file.read()
+            return CalibrationRecords(format=1)
+        records, problem = self._file.read()
         if problem:
             self.troubles.add(_DAMAGED)
             self.warn(RIG, problem)
             self._changed.set()
-        if is_live and (new := [name for name in self._aging if name not in book.first_run]):
-            first_run = book.first_run | dict.fromkeys(new, self._moment(engine.live.time_ms))
-            book = book.model_copy(update={"first_run": first_run})
+        if is_live and (new := [name for name in self._aging if name not in records.first_run]):
+            first_run = records.first_run | dict.fromkeys(new, self._moment(engine.live.time_ms))
+            records = records.model_copy(update={"first_run": first_run})
             self._changed.set()
-        return book
+        return records
 
     def _find_in_force(self, name: str, wiring: str) -> None:
-        kept = [each for each in self.book.calibration if each.signal == name]
+        kept = [each for each in self.records.calibration if each.signal == name]
         if fitting := [each for each in kept if each.wiring == wiring]:
             self._put_in_force(fitting[-1])
         elif kept:
@@ -163,14 +168,14 @@ class Keeper:
         )
 
     def _change(self, **parts: Any) -> None:
-        self.book = self.book.model_copy(update=parts)
+        self.records = self.records.model_copy(update=parts)
         self._changed.set()
 
     def _moment(self, time_ms: int) -> datetime:
         return datetime.fromtimestamp(self._engine.live.unix_ms(time_ms) // 1000, UTC)
 
 
-def _book_path(engine: Engine) -> Path:
+def _file_path(engine: Engine) -> Path:
     """No rig's name has a dot, so a simulation's file can never be that of a real rig."""
     recording = engine.recorder.path
     if engine.live.mode == "live":

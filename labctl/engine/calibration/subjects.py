@@ -44,7 +44,7 @@ def find_subjects(rig: Rig) -> dict[str, Subject]:
             kind,
             _wiring(rig, plan, wire),
             _span(wire),
-            plan.taps[wire.connection.channel].water,
+            plan.bindings[wire.connection.channel].water,
             _companions(rig, wire),
         )
         for plan in rig.devices
@@ -102,7 +102,7 @@ def _companions(rig: Rig, wire: Wire) -> tuple[Signal, ...]:
                 and other.signal.unit != wire.signal.unit
                 and not (other.connection.scale or wire.connection.scale)
             )
-            water = plan.taps[other.connection.channel].water
+            water = plan.bindings[other.connection.channel].water
             if is_same_probe or (water and water.temperature == wire.signal.name):
                 found.append(other.signal)
     return tuple(found)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from labctl.base.errors import InputError
 from labctl.base.files import drafted
-from labctl.recording.export.rows import Batch, Rows
+from labctl.recording.export.rows import RowBatch, Rows
 from labctl.recording.reader import is_sqlite
 
 _TIME_HEADINGS = ("time", "elapsed_s")
@@ -135,7 +135,7 @@ def _write_parquet(path: Path, rows: Rows) -> int:
     types += [pa.string() if field.decimals is None else pa.float64() for field in rows.fields]
     schema = pa.schema(zip(_headings(rows), types, strict=True))
 
-    def record_batch(batch: Batch) -> Any:
+    def record_batch(batch: RowBatch) -> Any:
         columns = zip((batch.unix_ms, batch.time_ms / 1000, *batch.columns), types, strict=True)
         return pa.record_batch([pa.array(c, type_, from_pandas=True) for c, type_ in columns], schema=schema)
 

@@ -23,7 +23,7 @@ _WEEK_MS = 7 * 86_400_000
 
 
 @dataclass(frozen=True)
-class Field:
+class ExportColumn:
     """A column after the two of time."""
 
     name: str
@@ -37,7 +37,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Batch:
+class RowBatch:
     time_ms: NDArray[np.int64]
     unix_ms: NDArray[np.int64]
     columns: Sequence[NDArray[Any]]
@@ -46,8 +46,8 @@ class Batch:
 
 @dataclass(frozen=True)
 class Rows:
-    fields: Sequence[Field]
-    batches: Iterable[Batch]
+    fields: Sequence[ExportColumn]
+    batches: Iterable[RowBatch]
 
 
 def select_signals(recording: Recording, patterns: Iterable[str]) -> list[Signal]:
@@ -86,15 +86,15 @@ def sample_rows(
 ) -> Rows:
     """A row for each time at which a signal has a sample, or for each interval in which a scan ran."""
     fields = [
-        Field(s.name, s.unit, None if s.type == "state" else _decimals(s, averaged=bool(every_ms)))
+        ExportColumn(s.name, s.unit, None if s.type == "state" else _decimals(s, averaged=bool(every_ms)))
         for s in signals
     ]
-    events = [Field("events")] if with_events else []
+    events = [ExportColumn("events")] if with_events else []
     return Rows(fields + events, _sample_batches(recording, signals, period_ms, every_ms, with_events))
 
 
 def event_rows(recording: Recording, period_ms: tuple[int, int]) -> Rows:
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RowBatch]:
         events = happenings(recording, period_ms)
         while some := list(itertools.islice(events, _BATCH_ROWS)):
             time_ms = np.array([round(event.time_s * 1000) for event in some])
@@ -102,9 +102,9 @@ def event_rows(recording: Recording, period_ms: tuple[int, int]) -> Rows:
                 (e.apparatus, e.kind, e.message, json.dumps(e.data, ensure_ascii=False) if e.data else None)
                 for e in some
             ]
-            yield Batch(time_ms, recording.unix_ms(time_ms), list(np.array(cells, object).T))
+            yield RowBatch(time_ms, recording.unix_ms(time_ms), list(np.array(cells, object).T))
 
-    return Rows([Field(name) for name in ("apparatus", "kind", "message", "data")], batches())
+    return Rows([ExportColumn(name) for name in ("apparatus", "kind", "message", "data")], batches())
 
 
 def _carries(signal: Signal) -> bool:
@@ -116,7 +116,7 @@ def _decimals(signal: Signal, averaged: bool) -> int:
     return decimals + 2 if averaged and not _carries(signal) else decimals
 
 
-class _Stream:
+class _SampleCursor:
     """Samples in order of time, read ahead by a little."""
 
     def __init__(self, parts: Iterable[Series], before: Series = EMPTY) -> None:
@@ -172,14 +172,14 @@ def _sample_batches(
     period_ms: tuple[int, int],
     every_ms: int | None,
     with_events: bool,
-) -> Iterator[Batch]:
+) -> Iterator[RowBatch]:
     start_ms = period_ms[0]
 
-    def sampled(parts: Iterable[Series]) -> _Stream:
-        return _Stream(_means(parts, start_ms, every_ms) if every_ms else parts)
+    def sampled(parts: Iterable[Series]) -> _SampleCursor:
+        return _SampleCursor(_means(parts, start_ms, every_ms) if every_ms else parts)
 
     streams = [
-        _Stream(_parts(recording, s.name, period_ms), recording.last_sample(s.name, start_ms - 1))
+        _SampleCursor(_parts(recording, s.name, period_ms), recording.last_sample(s.name, start_ms - 1))
         if _carries(s)
         else sampled(_parts(recording, s.name, period_ms))
         for s in signals
@@ -188,7 +188,9 @@ def _sample_batches(
     if every_ms:
         streams.append(sampled(_parts(recording, SCANS.name, period_ms)))
     if with_events:
-        streams.append(_Stream(_event_counts(happenings(recording, period_ms), start_ms, every_ms or 1)))
+        streams.append(
+            _SampleCursor(_event_counts(happenings(recording, period_ms), start_ms, every_ms or 1))
+        )
     makes_rows += [True] * (len(streams) - len(signals))
     events = happenings(recording, period_ms)
     while horizons := [h for stream in streams if (h := stream.horizon_ms()) is not None]:
@@ -206,7 +208,7 @@ def _sample_batches(
             continue
         if with_events:
             columns.append(_messages(events, np.nan_to_num(_placed(taken[-1], time_ms)).astype(int)))
-        yield Batch(time_ms, recording.unix_ms(time_ms), columns)
+        yield RowBatch(time_ms, recording.unix_ms(time_ms), columns)
 
 
 def _event_counts(events: Iterator[Event], start_ms: int, every_ms: int) -> Iterator[Series]:

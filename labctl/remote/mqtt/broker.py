@@ -9,7 +9,7 @@ from typing import Any
 from amqtt.broker import Broker
 
 
-class _Broker(Broker):  # type: ignore[misc]
+class _EmbeddedBroker(Broker):  # type: ignore[misc]
     async def _publish_retained_messages_for_subscription(self, subscription: Any, session: Any) -> None:
         # amqtt calls this for every client's subscriptions whenever anyone connects.
         if any(subscriber is session for subscriber, _ in self._subscriptions.get(subscription[0], ())):
@@ -35,7 +35,7 @@ async def _serve(port: int) -> None:
         "session_expiry_interval": 60,
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
     }
-    await _Broker(config).start()
+    await _EmbeddedBroker(config).start()
     await asyncio.to_thread(sys.stdin.buffer.read)
 
 

@@ -20,7 +20,7 @@ _MOST_UNREAD = 2000
 
 
 @dataclass(frozen=True)
-class Broker:
+class BrokerAddress:
     host: str
     port: int
     embedded: bool = False
@@ -45,7 +45,7 @@ class Broker:
         )
 
 
-def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> Broker | None:
+def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> BrokerAddress | None:
     """`address` is that of --broker, and goes before the rig file's. None means that MQTT is off."""
     address = checked_broker(address or settings.broker)
     if address == "off":
@@ -55,7 +55,7 @@ def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> Br
         port = int(address.partition(":")[2] or 1883)
         cure = "--broker embedded:PORT, or use the broker that is there: --broker mqtt://127.0.0.1"
         with listen(_LOOPBACK, port, "the embedded broker", cure) as probe:
-            return Broker(_LOOPBACK, probe.getsockname()[1], embedded=True)
+            return BrokerAddress(_LOOPBACK, probe.getsockname()[1], embedded=True)
     tls = None
     if url.scheme == "mqtts":
         try:
@@ -65,12 +65,12 @@ def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> Br
                 f"mqtt.ca_file: cannot use {settings.ca_file}: {error}. Give a PEM file."
             ) from None
     password = settings.password and reveal(settings.password, folder)
-    return Broker(
+    return BrokerAddress(
         url.hostname or "", url.port or (8883 if tls else 1883), False, settings.username, password, tls
     )
 
 
-async def run_embedded(broker: Broker) -> None:
+async def run_embedded(broker: BrokerAddress) -> None:
     with child("labctl.remote.mqtt.broker", str(broker.port), gentle=False) as process:
         assert process.stderr
         last_words = await asyncio.to_thread(process.stderr.read)

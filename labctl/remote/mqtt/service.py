@@ -12,10 +12,10 @@ import aiomqtt
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from labctl.base.frames import Verb
-from labctl.engine.dispatcher import Desk
+from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Feed, Live
 from labctl.engine.requests import parse_request
-from labctl.remote.mqtt.connection import Broker
+from labctl.remote.mqtt.connection import BrokerAddress
 from labctl.remote.mqtt.home_assistant import discovery_messages
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,10 @@ _UNSUPPORTED_VERSION = (1, 132)
 _VERBS: tuple[Verb, ...] = ("set", "do")
 
 
-async def serve_mqtt(broker: Broker, live: Live, desk: Desk | None, name: str | None = None) -> None:
-    """Runs until it is cancelled, and connects again by itself. With no `desk` it only publishes."""
+async def serve_mqtt(
+    broker: BrokerAddress, live: Live, dispatcher: Dispatcher | None, name: str | None = None
+) -> None:
+    """Runs until it is cancelled, and connects again by itself. With no `dispatcher` it only publishes."""
     base = f"labctl/{name or live.rig.name}"
     will = aiomqtt.Will(f"{base}/status", "offline", qos=1, retain=True)
     version_5, pause_s, began_s = not broker.embedded, _SHORTEST_PAUSE_S, time.monotonic()
@@ -38,7 +40,7 @@ async def serve_mqtt(broker: Broker, live: Live, desk: Desk | None, name: str | 
                 async with broker.client(will, version_5=version_5) as client:
                     log.info("MQTT: connected to %s:%d, topics under %s/", broker.host, broker.port, base)
                     pause_s = _SHORTEST_PAUSE_S
-                    await _Session(client, base, live, desk).run(feed, version_5=version_5)
+                    await _MqttSession(client, base, live, dispatcher).run(feed, version_5=version_5)
             except* aiomqtt.MqttError as errors:
                 error = errors.exceptions[0]
                 version_5 = version_5 and getattr(error, "rc", None) not in _UNSUPPORTED_VERSION
@@ -50,9 +52,9 @@ async def serve_mqtt(broker: Broker, live: Live, desk: Desk | None, name: str | 
             pause_s = min(pause_s * 1.2, _LONGEST_PAUSE_S)
 
 
-class _Session:
-    def __init__(self, client: aiomqtt.Client, base: str, live: Live, desk: Desk | None) -> None:
-        self._client, self._base, self._live, self._desk = client, base, live, desk
+class _MqttSession:
+    def __init__(self, client: aiomqtt.Client, base: str, live: Live, dispatcher: Dispatcher | None) -> None:
+        self._client, self._base, self._live, self._dispatcher = client, base, live, dispatcher
         self._published: dict[str, tuple[object, float]] = {}
         self._alarms: object = None
         client.pending_calls_threshold = 10_000
@@ -73,14 +75,14 @@ class _Session:
             raise
 
     async def _introduce(self, *, version_5: bool) -> None:
-        for verb in _VERBS if self._desk else ():
+        for verb in _VERBS if self._dispatcher else ():
             # Only MQTT 5 can show a subscriber that a fresh command was sent as retained.
             options = SubscribeOptions(qos=1, retainAsPublished=True) if version_5 else None
             await self._client.subscribe(f"{self._base}/+/+/{verb}", qos=0 if options else 1, options=options)
         await self._publish("meta", self._live.describe_rig(), qos=1, retain=True)
         await self._publish_values(self._live.rig.signals)
         await self._publish_alarms()
-        if self._live.rig.settings.mqtt.home_assistant and self._desk:
+        if self._live.rig.settings.mqtt.home_assistant and self._dispatcher:
             for topic, payload in discovery_messages(self._live.rig, self._base):
                 await self._client.publish(topic, json.dumps(payload), retain=True)
         await self._publish("status", "online", qos=1, retain=True)
@@ -120,16 +122,16 @@ class _Session:
 
     async def _answer(self, message: aiomqtt.Message) -> None:
         apparatus, name, verb = ("", "", "", *message.topic.value.split("/"))[-3:]
-        if not (self._desk and message.topic.matches(f"{self._base}/+/+/+") and verb in _VERBS):
+        if not (self._dispatcher and message.topic.matches(f"{self._base}/+/+/+") and verb in _VERBS):
             return
         request = parse_request("set" if verb == "set" else "do", f"{apparatus}.{name}", message.payload)
         if message.retain:
             # With no id, so that it neither gets an earlier command's answer nor spoils a later one's.
             error = "a retained command is never run: send it without the retain flag"
-            answer = await self._desk.submit(dataclasses.replace(request, id=None, error=error), "mqtt")
+            answer = await self._dispatcher.submit(dataclasses.replace(request, id=None, error=error), "mqtt")
             answer = answer | {"id": request.id}
         else:
-            answer = await self._desk.submit(request, "mqtt")
+            answer = await self._dispatcher.submit(request, "mqtt")
         await self._publish("ack", answer, qos=1)
 
     async def _publish(self, topic: str, payload: object, qos: int = 0, *, retain: bool = False) -> None:

@@ -20,7 +20,7 @@ from labctl.rig.load import parse_rig
 log = logging.getLogger(__name__)
 
 
-class Finished:
+class FinishedRecording:
     def __init__(self, path: Path) -> None:
         self.path = path
         with Recording(path) as recording:

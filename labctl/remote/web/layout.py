@@ -6,7 +6,7 @@ from typing import Any
 from labctl.base.signals import Role, Signal
 from labctl.control.program import RIG, WiredBlock, running_signal
 from labctl.remote.web.access import check_settings, parse_address
-from labctl.remote.web.table import Dashboard, Tank, read_dashboard
+from labctl.remote.web.table import Dashboard, DiagramTank, read_dashboard
 from labctl.rig.load import Rig
 
 Json = dict[str, Any]
@@ -27,7 +27,7 @@ def rig_layout(rig: Rig) -> Json:
     for apparatus, title in rig.titles.items():
         blocks = {name: each for name, each in rig.program.blocks.items() if name.startswith(f"{apparatus}.")}
         table = read_dashboard(rig.dashboards.get(apparatus), apparatus, rig.signals)
-        layout[apparatus] = _Apparatus(apparatus, rig.signals, blocks).layout(title, table) | {
+        layout[apparatus] = _ApparatusLayout(apparatus, rig.signals, blocks).layout(title, table) | {
             "has_recipes": any(wired.type == "recipes" for wired in blocks.values()),
             "manual_s": rig.program.manual_expiry_s,
         }
@@ -37,13 +37,13 @@ def rig_layout(rig: Rig) -> Json:
 def plain_layout(signals: Mapping[str, Signal]) -> Json:
     """For a recording that has no rig file, such as an imported log."""
     return {
-        apparatus: _Apparatus(apparatus, signals, {}).layout(apparatus, Dashboard()) | {"tanks": {}}
+        apparatus: _ApparatusLayout(apparatus, signals, {}).layout(apparatus, Dashboard()) | {"tanks": {}}
         for apparatus in dict.fromkeys(signal.apparatus for signal in signals.values())
         if apparatus != RIG
     }
 
 
-class _Apparatus:
+class _ApparatusLayout:
     def __init__(self, name: str, signals: Mapping[str, Signal], blocks: Mapping[str, WiredBlock]) -> None:
         self._signals, self._blocks = signals, blocks
         self._own = [signal for signal in signals.values() if signal.apparatus == name]
@@ -123,7 +123,7 @@ class _Apparatus:
             "shade": next(iter(phases), None),
         }
 
-    def _vessel(self) -> dict[str, Tank]:
+    def _vessel(self) -> dict[str, DiagramTank]:
         measured = [each.name for each in self._own if each.role == Role.INPUT and not each.held]
         outputs = tuple(each.name for each in self._own if each.role == Role.OUTPUT)
-        return {"vessel": Tank(shows=tuple(measured[:3]), outputs=outputs)}
+        return {"vessel": DiagramTank(shows=tuple(measured[:3]), outputs=outputs)}

@@ -7,13 +7,13 @@ from pathlib import Path
 from aiohttp import web
 
 from labctl.base.errors import suggest
-from labctl.engine.dispatcher import Desk
+from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.requests import parse_request
 from labctl.remote.web.access import Access
 from labctl.remote.web.archive import Archive
 from labctl.remote.web.guard import DeniedError, add_headers, guard, reply, right_of
 from labctl.remote.web.health import Health
-from labctl.remote.web.source import Json, Source
+from labctl.remote.web.source import Json, RigView
 from labctl.remote.web.stream import Stream
 
 LARGEST_BODY_BYTES = 16384
@@ -22,13 +22,18 @@ _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".
 
 
 class Routes:
-    """A finished recording has neither `desk` nor `health`."""
+    """A finished recording has neither `dispatcher` nor `health`."""
 
     def __init__(
-        self, source: Source, layout: Json, access: Access, desk: Desk | None, health: Health | None
+        self,
+        source: RigView,
+        layout: Json,
+        access: Access,
+        dispatcher: Dispatcher | None,
+        health: Health | None,
     ) -> None:
         self._source, self._layout, self._access = source, layout, access
-        self._desk, self._health = desk, health
+        self._dispatcher, self._health = dispatcher, health
         self.stream, self.archive = Stream(source), Archive(source.path)
 
     def application(self) -> web.Application:
@@ -68,17 +73,17 @@ class Routes:
         return reply(request, self._source.state([name])["values"][name])
 
     async def _command(self, request: web.Request) -> web.Response:
-        if not self._desk:
+        if not self._dispatcher:
             raise DeniedError(403, "this is a recording, which takes no commands")
         target, body = request.match_info["target"], await request.read()
         command = parse_request("set" if request.match_info["verb"] == "set" else "do", target, body)
-        answer = await self._desk.submit(command, "http")
+        answer = await self._dispatcher.submit(command, "http")
         return reply(request, answer, 200 if answer["ok"] else 422)
 
     async def _dashboard(self, request: web.Request) -> web.Response:
         rights = {
-            "may_operate": self._desk is not None and right_of(request, self._access) == "operate",
-            "is_finished": self._desk is None,
+            "may_operate": self._dispatcher is not None and right_of(request, self._access) == "operate",
+            "is_finished": self._dispatcher is None,
         }
         return reply(request, self._source.meta() | rights | {"layout": self._layout})
 

@@ -15,7 +15,7 @@ from labctl.remote.web.access import Access, grant_access, parse_address
 from labctl.remote.web.health import Health
 from labctl.remote.web.layout import rig_layout
 from labctl.remote.web.routes import Routes
-from labctl.remote.web.source import Json, Running, Source
+from labctl.remote.web.source import Json, RigView, RunningRig
 from labctl.rig.load import Rig
 
 MOST_CONNECTIONS = 256
@@ -49,11 +49,11 @@ def take_port(host: str, port: int, access: Access, layout: Json) -> Site:
 async def serve_site(site: Site, engine: Engine) -> None:
     """Runs until it is cancelled."""
     health = Health(engine)
-    routes = Routes(Running(engine), site.layout, site.access, engine.desk, health)
+    routes = Routes(RunningRig(engine), site.layout, site.access, engine.dispatcher, health)
     await _serve(site, routes, health.watch(), routes.stream.follow(engine.live))
 
 
-async def serve_finished(site: Site, source: Source) -> None:
+async def serve_finished(site: Site, source: RigView) -> None:
     """Runs until it is cancelled."""
     routes = Routes(source, site.layout, site.access, None, None)
     await _serve(site, routes, routes.stream.stand_still())

@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 Json = dict[str, Any]
 
 
-class Source(Protocol):
+class RigView(Protocol):
     path: Path
     """The recording."""
     names: Collection[str]
@@ -26,7 +26,7 @@ class Source(Protocol):
         """How things stand, with the values of the named signals, or of all."""
 
 
-class Running:
+class RunningRig:
     def __init__(self, engine: Engine) -> None:
         self.path = engine.recorder.path
         self.names: Collection[str] = engine.rig.signals

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from labctl.engine.live import Live
 from labctl.remote.web.guard import DeniedError, to_json
-from labctl.remote.web.source import Source
+from labctl.remote.web.source import RigView
 
 MOST_CLIENTS = 64
 MOST_BEHIND = 40
@@ -18,7 +18,7 @@ _LONGEST_ROUND_S = 2.0  # so that silence means a lost connection
 
 
 class Stream:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: RigView) -> None:
         self._source = source
         self.clients: dict[asyncio.Queue[str], web.Request] = {}
 

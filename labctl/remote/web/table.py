@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from labctl.base.errors import InputError, suggest
-from labctl.base.settings import Settings, Table
+from labctl.base.settings import Settings, TomlTable
 from labctl.base.signals import Role, Signal
 from labctl.base.units import parse_quantity
 
@@ -34,7 +34,7 @@ Trend = Annotated[
 ]
 
 
-class Tank(Settings):
+class DiagramTank(Settings):
     level: Name | None = None
     full: Annotated[float, Field(gt=0)] | None = None
     """The level at the brim."""
@@ -55,7 +55,7 @@ class Tank(Settings):
         return self
 
 
-class Pipe(Settings):
+class DiagramPipe(Settings):
     source: str = Field(alias="from")
     to: str
     through: Annotated[tuple[OutputName, ...], Field(max_length=2)] = ()
@@ -64,11 +64,11 @@ class Pipe(Settings):
 class Dashboard(Settings):
     numbers: Annotated[tuple[Name, ...], Field(max_length=12)] = ()
     trends: Annotated[tuple[Trend, ...], Field(max_length=8)] = ()
-    tanks: dict[str, Tank] = Field(default_factory=dict)
-    pipes: tuple[Pipe, ...] = ()
+    tanks: dict[str, DiagramTank] = Field(default_factory=dict)
+    pipes: tuple[DiagramPipe, ...] = ()
 
 
-def read_dashboard(table: Table | None, apparatus: str, signals: Mapping[str, Signal]) -> Dashboard:
+def read_dashboard(table: TomlTable | None, apparatus: str, signals: Mapping[str, Signal]) -> Dashboard:
     if table is None:
         return Dashboard()
     dashboard = table.parse(Dashboard, (apparatus, signals))

@@ -9,7 +9,7 @@ from labctl.analysis.fitting import Floats, median
 from labctl.analysis.membrane.steps import (
     SHORTEST_STEP_S,
     THRESHOLD_KPA_MIN,
-    Step,
+    FluxStep,
     ascent,
     critical_flux,
     find_steps,
@@ -108,7 +108,7 @@ def _at_one_temperature(log: MembraneLog) -> tuple[Floats, str]:
     return log.tmp_kpa * viscosity_pa_s(usual_c) / viscosity, f", with TMP brought to {usual_c:.1f} °C"
 
 
-def _doubts(steps: Sequence[Step], critical: Estimate | None, threshold: float) -> Iterator[str]:
+def _doubts(steps: Sequence[FluxStep], critical: Estimate | None, threshold: float) -> Iterator[str]:
     if len(steps) < 2:
         yield (
             "No critical flux: there is no series of rising fluxes, each held for at least "
@@ -125,7 +125,7 @@ def _doubts(steps: Sequence[Step], critical: Estimate | None, threshold: float) 
             yield "The steps do not bound the critical flux on both sides. Use longer or more steps."
 
 
-def _row(step: Step) -> dict[str, float]:
+def _row(step: FluxStep) -> dict[str, float]:
     keys = ("flux", "start_s", "end_s", "tmp_end")
     slopes = {"tmp_slope": step.slope, "tmp_slope_low": step.low, "tmp_slope_high": step.high}
     return {key: getattr(step, key) for key in keys} | {key: round(x, 5) for key, x in slopes.items()}

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from labctl.analysis.fitting import Floats, median, variance_inflation
-from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, Cycle, Runs, same_flux
+from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, FiltrationRun, RunFinder, same_flux
 from labctl.analysis.membrane.trend import (
     FEWEST_RISES,
     LATEST_RISES,
@@ -80,18 +80,20 @@ def fouling(
     return dataclasses.replace(result, warnings=[*result.warnings, *provenance(source)])
 
 
-def recorded_cycle(event: Event) -> Cycle:
-    return Cycle(**{field.name: event.data[field.name] for field in dataclasses.fields(Cycle)})
+def recorded_cycle(event: Event) -> FiltrationRun:
+    return FiltrationRun(
+        **{field.name: event.data[field.name] for field in dataclasses.fields(FiltrationRun)}
+    )
 
 
-def find_cycles(log: MembraneLog) -> list[Cycle]:
+def find_cycles(log: MembraneLog) -> list[FiltrationRun]:
     """The runs of a log, cut as the live block cuts them. The end of the log ends the last."""
     paused, usable = log.filtering == 0, (log.filtering == 1) & ~np.isnan(log.tmp_kpa)
     if log.flux_lmh is not None:
         paused |= log.flux_lmh < LEAST_FLUX_LMH
         usable &= log.flux_lmh >= LEAST_FLUX_LMH
     rows = np.flatnonzero(usable | (paused & ~np.roll(paused, 1)))
-    runs, cycles = Runs(), []
+    runs, cycles = RunFinder(), []
     for first in range(0, len(rows), _BLOCK):
         block = rows[first : first + _BLOCK]
         flux, temperature = _listed(log.flux_lmh, block), _listed(log.temperature_c, block)
@@ -104,7 +106,7 @@ def find_cycles(log: MembraneLog) -> list[Cycle]:
     return [*cycles, last] if (last := runs.pause()) else cycles
 
 
-def fouling_of_cycles(cycles: Sequence[Cycle], limit_kpa: float | None = None) -> Result:
+def fouling_of_cycles(cycles: Sequence[FiltrationRun], limit_kpa: float | None = None) -> Result:
     if not cycles:
         reason = "There is no filtration run of at least 4 readings and 15 s."
         return Result("fouling", {}, [reason], _METHOD, tables={"cycles": []})
@@ -161,7 +163,7 @@ def _rate(rate: Rate | None, label: str) -> Estimate | None:
 
 
 def _outlook(
-    rate: Rate | None, last: Cycle, limit_kpa: float | None, scatter: float
+    rate: Rate | None, last: FiltrationRun, limit_kpa: float | None, scatter: float
 ) -> tuple[Estimate | None, list[str]]:
     if limit_kpa is None:
         return None, ["No days left are given without a cleaning limit, such as --limit 15kPa."]
@@ -175,7 +177,7 @@ def _outlook(
     return None, [f"The latest drift of TMP is not clearly upward, so no days left are given.{least}"]
 
 
-def _doubts(cycles: Sequence[Cycle], rate: Rate | None, recovery: Estimate | None) -> Iterator[str]:
+def _doubts(cycles: Sequence[FiltrationRun], rate: Rate | None, recovery: Estimate | None) -> Iterator[str]:
     if rate is None:
         yield f"Irreversible fouling and the days left need about {FEWEST_RISES + 2} h at a steady flux."
     if recovery is None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
-from labctl.analysis.membrane.runs import Cycle
-from labctl.analysis.membrane.steps import Step
+from labctl.analysis.membrane.runs import FiltrationRun
+from labctl.analysis.membrane.steps import FluxStep
 from labctl.base.page import Plot
 from labctl.results.respirometry.plots import figure
 
@@ -18,7 +18,7 @@ _MOST_POINTS = 1500
 _BLUE, _ORANGE, _RED = "#1f63a8", "#c8551b", "#b3261e"
 
 
-def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot]:
+def fouling_plots(cycles: Sequence[FiltrationRun], limit_kpa: float | None) -> list[Plot]:
     size = math.ceil(len(cycles) / _MOST_POINTS)
     groups = [cycles[first : first + size] for first in range(0, len(cycles), size)]
     unit, unit_s = ("d", 86_400) if cycles[-1].end_s - cycles[0].start_s > 3 * 86_400 else ("h", 3600)
@@ -62,7 +62,7 @@ def fouling_plots(cycles: Sequence[Cycle], limit_kpa: float | None) -> list[Plot
 def flux_step_plots(
     time_s: Floats,
     tmp_kpa: Floats,
-    steps: Sequence[Step],
+    steps: Sequence[FluxStep],
     threshold: float,
     critical: Estimate | None,
     onset: Estimate | None,

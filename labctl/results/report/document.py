@@ -1,6 +1,6 @@
 """The report as a whole."""
 
-from labctl.base.page import Part, Rows, page
+from labctl.base.page import PageTable, Part, page
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
 from labctl.control.program import RIG
@@ -48,7 +48,7 @@ def _sessions(period: Period) -> list[Session]:
     return begun[max(sum(session.start_ms <= period.start_ms for session in begun) - 1, 0) :]
 
 
-def _facts(period: Period, sessions: list[Session]) -> Rows:
+def _facts(period: Period, sessions: list[Session]) -> PageTable:
     start_s, end_s = period.start_ms / 1000, period.end_ms / 1000
     down_s = sum(s.start_ms - (s.previous_end_ms or 0) for s in sessions[1:]) / 1000
     # A mode is listed where it changes, so that the part that was not measured can be told.
@@ -75,4 +75,4 @@ def _facts(period: Period, sessions: list[Session]) -> Rows:
         ),
         ("Software", f"recorded by labctl {versions}, reported by labctl {VERSION}"),
     ]
-    return Rows(("Recording", period.recording.path.name), rows)
+    return PageTable(("Recording", period.recording.path.name), rows)

@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.analysis.fitting import Floats
 from labctl.analysis.indicators import removal_percent
-from labctl.base.page import Part, Rows
+from labctl.base.page import PageTable, Part
 from labctl.base.signals import Role, Signal
 from labctl.recording.reader import conversion_or_nan
 from labctl.results.report.journal import MOST_ROWS, latest_rows
@@ -39,7 +39,7 @@ def indicators(period: Period, apparatus: str) -> list[Part]:
         figures = (*np.quantile(values, (0.5, 0.05, 0.95)), values[-1])
         middle, low, high, last = (f"{figure:.{signal.decimals}f}" for figure in figures)
         rows.append((name, middle, f"{low} to {high}", last, signal.unit))
-    return [Rows(("Indicator", "Median", "5 % to 95 %", "Last", "Unit"), rows)] if rows else []
+    return [PageTable(("Indicator", "Median", "5 % to 95 %", "Last", "Unit"), rows)] if rows else []
 
 
 def lab_results(period: Period, apparatus: str) -> list[Part]:
@@ -61,7 +61,7 @@ def lab_results(period: Period, apparatus: str) -> list[Part]:
     if not removals:
         return parts
     header = ("Removal of", "Pairs", "Mean influent", "Mean effluent", "Removal", "Range of the pairs")
-    return [Rows(header, removals), _REMOVAL, *parts]
+    return [PageTable(header, removals), _REMOVAL, *parts]
 
 
 def _removal(period: Period, influent: Signal, effluent: Signal) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import json
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 
-from labctl.base.page import Heading, Part, Rows
+from labctl.base.page import Heading, PageTable, Part
 from labctl.base.signals import Event
 from labctl.recording.format import CommandRecord
 from labctl.results.report.period import Period
@@ -44,7 +44,7 @@ def latest_rows(period: Period, header: Sequence[str], entries: Sequence[Entry],
     if not entries:
         return ["None."]
     rows = [(period.clock(at_s), period.elapsed(at_s), *map(_cut, cells)) for at_s, *cells in entries]
-    table = Rows(("Time (UTC)", "Elapsed", *header), rows)
+    table = PageTable(("Time (UTC)", "Elapsed", *header), rows)
     if total == len(entries):
         return [table]
     return [f"These are the latest {len(entries)} of {total}. --from and --to show the others.", table]
@@ -86,7 +86,7 @@ def _alarms(period: Period) -> list[Part]:
     entries = (
         (e.time_s, e.data["priority"], str(e.data.get("by") or ""), e.message) for e in period.events("alarm")
     )
-    summary = [Rows(("Alarm", "Times raised", "At the end"), counts)] if counts else []
+    summary = [PageTable(("Alarm", "Times raised", "At the end"), counts)] if counts else []
     return [Heading("Alarms"), *summary, *table(period, ("Priority", "By", "Change"), entries)]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from labctl.base.page import Heading, Part, Rows
+from labctl.base.page import Heading, PageTable, Part
 from labctl.base.signals import Quality, Role
 from labctl.results.membrane.fouling import fouling_of_cycles, recorded_cycle
 from labctl.results.report.indicators import indicators, lab_results
@@ -79,4 +79,6 @@ def _setpoints(period: Period, apparatus: str) -> list[Part]:
             readings = (next(iter(sample.readings(signal)), None) for sample in samples)
             first, last = (signal.show(None if isinstance(each, Quality) else each) for each in readings)
             rows.append((signal.short_name, first, "" if last == first else last, signal.description))
-    return [Rows(("Setpoint", "At the start", "At the end, if changed", "Meaning"), rows)] if rows else []
+    return (
+        [PageTable(("Setpoint", "At the start", "At the end, if changed", "Meaning"), rows)] if rows else []
+    )

@@ -12,7 +12,7 @@ from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled
 from labctl.analysis.kinetics import at_20
 from labctl.base.page import Plot
-from labctl.results.respirometry.runs import Run
+from labctl.results.respirometry.runs import Experiment
 from labctl.results.result import Result
 
 LIMITING_DO_MG_L = 2.0
@@ -104,7 +104,7 @@ class Findings:
     def draw(self, plots: Callable[[], Sequence[Plot]]) -> None:
         self._plots.append(plots)
 
-    def conditions(self, run: Run, place: str, start_s: float, end_s: float) -> float | None:
+    def conditions(self, run: Experiment, place: str, start_s: float, end_s: float) -> float | None:
         """The mean temperature of a stretch that gives a figure. Warns of whatever was amiss in it."""
         if run.simulated:
             self.warn("", "This is a simulated run: its figures were not measured")
@@ -116,7 +116,7 @@ class Findings:
             self.warn(place, f"The temperature drifts between {low:.1f} and {high:.1f} °C")
         return float(celsius.mean())
 
-    def check_oxygen(self, run: Run, place: str, start_s: float, end_s: float) -> None:
+    def check_oxygen(self, run: Experiment, place: str, start_s: float, end_s: float) -> None:
         do = run.do.values[(run.do.time_s >= start_s) & (run.do.time_s <= end_s)]
         if len(do) and (share := float(np.mean(do < LIMITING_DO_MG_L))) > _LIMITED_SHARE:
             self.warn(

@@ -18,7 +18,7 @@ from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import inhibition_plots
 from labctl.results.respirometry.pulses import each_dose
 from labctl.results.respirometry.responses import METHOD, Dosed
-from labctl.results.respirometry.runs import Dose, Run
+from labctl.results.respirometry.runs import Dose, Experiment
 from labctl.results.result import Result
 
 MEASURES = {"delta_o2": "ΔO₂", "our": "peak OUR"}
@@ -41,10 +41,10 @@ class Trial:
     blank: Estimate
 
 
-def analyze_inhibition(runs: Sequence[Run]) -> Result:
+def analyze_inhibition(runs: Sequence[Experiment]) -> Result:
     """A blank serves every test at its concentration, whichever run it is in."""
     findings = Findings("inhibition")
-    tests: list[tuple[Run, list[Dosed], Dosed, float]] = []
+    tests: list[tuple[Experiment, list[Dosed], Dosed, float]] = []
     blanks: dict[float, list[Dosed]] = {}
     for run in runs:
         evaluated = each_dose(run, _takes_part, findings)
@@ -81,7 +81,7 @@ def analyze_inhibition(runs: Sequence[Run]) -> Result:
     return summarise(trials, fmean(solids) if solids else None, findings, f"{METHOD} {INHIBITION_METHOD}")
 
 
-def _takes_part(run: Run, dose: Dose) -> bool:
+def _takes_part(run: Experiment, dose: Dose) -> bool:
     (together,) = (group for group in run.additions() if dose in group)
     if dose.substance == "inhibitor":
         return not any(other.substance == "acetate" for other in together)

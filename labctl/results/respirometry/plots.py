@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from labctl.analysis.fitting import Floats
 from labctl.base.page import Plot, plot_text
 from labctl.results.respirometry.respirogram import Respirogram
-from labctl.results.respirometry.runs import Run
+from labctl.results.respirometry.runs import Experiment
 from labctl.results.source import Trace
 
 if TYPE_CHECKING:  # `analyze our --plot` has no need of scipy
@@ -62,24 +62,24 @@ def respirogram_plots(found: Respirogram) -> list[Plot]:
     ]
 
 
-def our_plots(run: Run, curves: Sequence[Curve], logarithmic: bool = False) -> list[Plot]:
+def our_plots(run: Experiment, curves: Sequence[Curve], logarithmic: bool = False) -> list[Plot]:
     data = [series("OUR", run.points.time_s / 3600, run.points.our, "markers"), *map(_fitted, curves)]
     axis = _LOG_AXIS if logarithmic else {"rangemode": "tozero"}
     return [figure(_titled(run, "respirogram"), data, _HOURS, _OUR, yaxis=axis, **_doses(run))]
 
 
-def do_plots(run: Run, curves: Sequence[Curve]) -> list[Plot]:
+def do_plots(run: Experiment, curves: Sequence[Curve]) -> list[Plot]:
     data = [_readings(run.do), *map(_fitted, curves)]
     return [figure(_titled(run, "dissolved oxygen"), data, _HOURS, _DO, **_doses(run))]
 
 
-def pulse_plots(run: Run, evaluated: Sequence["Dosed"]) -> list[Plot]:
+def pulse_plots(run: Experiment, evaluated: Sequence["Dosed"]) -> list[Plot]:
     """The whole run, then each pulse with its baseline and its ΔO₂ shaded."""
     toothed = len(run.points.our) and all(dosed.pulse for dosed in evaluated)
     return [*(our_plots if toothed else do_plots)(run, ()), *(_pulse_plot(run, dosed) for dosed in evaluated)]
 
 
-def _pulse_plot(run: Run, dosed: "Dosed") -> Plot:
+def _pulse_plot(run: Experiment, dosed: "Dosed") -> Plot:
     response = dosed.response
     some = slice(None, None, len(response.time_s) // _MOST_IN_PULSE + 1)
     hours, baseline = response.time_s[some] / 3600, response.baseline[some]
@@ -125,7 +125,7 @@ def replicate_plots(axis: str, values: Sequence[tuple[str, float]]) -> list[Plot
     return [figure("Replicates, at the temperature of each", [data], "", axis, xaxis={"type": "category"})]
 
 
-def _titled(run: Run, what: str) -> str:
+def _titled(run: Experiment, what: str) -> str:
     return f"{run.name}: {what}" if run.name else what.capitalize()
 
 
@@ -144,7 +144,7 @@ def _readings(do: Trace) -> dict[str, Any]:
     return series("DO", do.time_s[known] / 3600, do.values[known], line={"color": _BLUE, "width": 1})
 
 
-def _doses(run: Run) -> dict[str, Any]:
+def _doses(run: Experiment) -> dict[str, Any]:
     shapes, annotations = [], []
     for group in run.additions():
         hours, text = group[0].time_s / 3600, plot_text(", ".join(dose.substance for dose in group))

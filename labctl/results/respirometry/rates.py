@@ -26,7 +26,7 @@ from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import LIMITING_DO_MG_L, Findings
 from labctl.results.respirometry.plots import Curve, do_plots, our_plots
 from labctl.results.respirometry.responses import check_endogenous, endogenous_before, food_ratio
-from labctl.results.respirometry.runs import Dose, Points, Run
+from labctl.results.respirometry.runs import Dose, Experiment, Points
 from labctl.results.result import Result
 
 ASM1_YIELD = 0.67
@@ -49,7 +49,7 @@ def decay_method(y_h: float) -> str:
     )
 
 
-def analyze_decay(runs: Sequence[Run], y_h: float = ASM1_YIELD) -> Result:
+def analyze_decay(runs: Sequence[Experiment], y_h: float = ASM1_YIELD) -> Result:
     """b_H from the endogenous points after the last dose. `y_h` is for its ASM1 form."""
     findings = Findings("decay")
     for run in runs:
@@ -95,7 +95,7 @@ def _check_exponential(findings: Findings, place: str, points: Points) -> None:
             )
 
 
-def analyze_growth(runs: Sequence[Run], b_h_per_d: float | None = None) -> Result:
+def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -> Result:
     """μ_max from the largest dose. `b_h_per_d` is at the test's temperature."""
     findings = Findings("growth")
     for run in runs:
@@ -133,7 +133,7 @@ def analyze_growth(runs: Sequence[Run], b_h_per_d: float | None = None) -> Resul
     )
 
 
-def _unlimited(run: Run, points: Points, findings: Findings) -> Points:
+def _unlimited(run: Experiment, points: Points, findings: Findings) -> Points:
     """The points less those of falls that lie mostly under the DO at which oxygen limits."""
     if not len(run.do.time_s):
         return points
@@ -145,7 +145,7 @@ def _unlimited(run: Run, points: Points, findings: Findings) -> Points:
     return points[kept]
 
 
-def _decay_before(run: Run, dose: Dose, findings: Findings) -> Estimate:
+def _decay_before(run: Experiment, dose: Dose, findings: Findings) -> Estimate:
     points = endogenous_before(run, dose.time_s)
     with contextlib.suppress(NoFigureError):
         fit = fit_exponential(points.time_s, points.our)
@@ -158,7 +158,7 @@ def _decay_before(run: Run, dose: Dose, findings: Findings) -> Estimate:
     return _USUAL_B_H
 
 
-def analyze_nitrification(runs: Sequence[Run]) -> Result:
+def analyze_nitrification(runs: Sequence[Experiment]) -> Result:
     """The rate with ammonium in excess, against the OUR after ATU or else before the ammonium."""
     findings = Findings("nitrification")
     for run in runs:
@@ -176,7 +176,7 @@ def analyze_nitrification(runs: Sequence[Run]) -> Result:
     )
 
 
-def _nitrification(run: Run, dose: Dose, findings: Findings, curves: list[Curve]) -> None:
+def _nitrification(run: Experiment, dose: Dose, findings: Findings, curves: list[Curve]) -> None:
     until_s = run.undisturbed_until_s(dose.time_s)
     atu_s = [d.time_s for d in run.doses if d.substance == "atu"]
     if any(time_s < until_s for time_s in atu_s):
@@ -214,7 +214,7 @@ def _nitrification(run: Run, dose: Dose, findings: Findings, curves: list[Curve]
     )
 
 
-def analyze_kla(runs: Sequence[Run]) -> Result:
+def analyze_kla(runs: Sequence[Experiment]) -> Result:
     """kLa from the tallest rise of DO in each run."""
     findings = Findings("kla")
     for run in runs:
@@ -247,7 +247,7 @@ def analyze_kla(runs: Sequence[Run]) -> Result:
     )
 
 
-def _tallest_rise(run: Run) -> tuple[Floats, Floats]:
+def _tallest_rise(run: Experiment) -> tuple[Floats, Floats]:
     good = usable(run.do.time_s, run.do.values)
     t, do = run.do.time_s[good], run.do.values[good]
     if not len(t):

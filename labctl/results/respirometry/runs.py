@@ -65,7 +65,7 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Run:
+class Experiment:
     name: str
     start_s: float
     end_s: float
@@ -105,7 +105,7 @@ class Run:
         return values[(t >= start_s) & (t <= end_s) & (values > -5) & (values < 70)]
 
 
-def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s: float) -> list[Run]:
+def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s: float) -> list[Experiment]:
     """Each run of a recipe that names `analysis`. Where there is none, the whole period of each line."""
     if source.recording is None and given.apparatus:
         raise InputError(f"{source.path}: is a table, which has no apparatus. Choose its vessel with --do.")
@@ -165,7 +165,7 @@ def _run(
     do: str | None,
     start_s: float,
     end_s: float,
-) -> Run:
+) -> Experiment:
     found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
     if not len(found.do.time_s):
         raise InputError(f"{source.path}: has no readings of {found.do.name}.")
@@ -177,7 +177,7 @@ def _run(
     ]
     columns = np.array([(p.start_s, p.end_s, p.our) for p in found.points]).reshape(-1, 3).T
     sessions = source.recording.sessions if source.recording else ()
-    return Run(
+    return Experiment(
         _apparatus(do) if source.recording else "",
         start_s,
         end_s,
@@ -192,7 +192,7 @@ def _run(
     )
 
 
-def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> Run:
+def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> Experiment:
     our = source.trace(OUR)
     kept = (our.time_s >= start_s) & (our.time_s <= end_s) & (our.values > 0)
     # A logger repeats the last OUR in every row until there is a new one.
@@ -201,7 +201,7 @@ def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> R
     if not new.any():
         raise InputError(f"{source.path}: '{our.name}' has no OUR above zero in that period.")
     start_s, end_s = max(start_s, float(our.time_s[0])), float(time_s[-1])
-    return Run(
+    return Experiment(
         "",
         start_s,
         end_s,

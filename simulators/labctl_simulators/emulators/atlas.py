@@ -11,7 +11,7 @@ _OptionsT = TypeVar("_OptionsT", bound=AtlasOptions)
 _NUMBER = r"-?\d+(?:\.\d+)?"
 
 
-class _Ezo(TextEmulator[_OptionsT]):
+class _EmulatedEzo(TextEmulator[_OptionsT]):
     kind: ClassVar[str]
     accepted: ClassVar[str] = ""
     """A pattern for the settings that are acknowledged and change nothing here."""
@@ -39,24 +39,24 @@ class _Ezo(TextEmulator[_OptionsT]):
         return f"{level:.3f}\r" if command == "R" and not math.isnan(level) else None
 
 
-class AtlasDo(_Ezo[AtlasOptions]):
+class EmulatedAtlasDo(_EmulatedEzo[AtlasOptions]):
     kind = "D.O."
     accepted = rf"[TP],{_NUMBER}|S,{_NUMBER}(,PPT)?|O,MG,1|O,%,0"
 
 
-class AtlasPh(_Ezo[AtlasOptions]):
+class EmulatedAtlasPh(_EmulatedEzo[AtlasOptions]):
     kind = "pH"
     accepted = rf"T,{_NUMBER}"
 
 
-class AtlasRtd(_Ezo[AtlasOptions]):
+class EmulatedAtlasRtd(_EmulatedEzo[AtlasOptions]):
     kind = "RTD"
 
     def _data(self, command: str) -> str | None:
         return super()._data(command) or {"R": "-1023.000\r", "S,?": "?S,c\r"}.get(command)
 
 
-class AtlasPump(_Ezo[AtlasPumpOptions]):
+class EmulatedAtlasPump(_EmulatedEzo[AtlasPumpOptions]):
     kind = "PMP"
 
     def _data(self, command: str) -> str | None:

@@ -4,7 +4,7 @@ from labctl.simulation.emulator import Emulator
 from labctl_drivers.gilson import MinipulsOptions
 
 
-class Minipuls(Emulator[MinipulsOptions]):
+class EmulatedMinipuls(Emulator[MinipulsOptions]):
     _selected = False
     _remote = False
     _rpm = 0.0

@@ -6,7 +6,7 @@ from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.ika import IkaOptions
 
 
-class Ika(TextEmulator[IkaOptions]):
+class EmulatedIka(TextEmulator[IkaOptions]):
     _set_rpm = 0.0
     _fallback_rpm = 0.0
     _running = False

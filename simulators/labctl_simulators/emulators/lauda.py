@@ -7,7 +7,7 @@ from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.lauda import LaudaOptions
 
 
-class Lauda(TextEmulator[LaudaOptions]):
+class EmulatedLauda(TextEmulator[LaudaOptions]):
     _watchdog_s = 0.0
 
     def answer(self, request: str) -> str:

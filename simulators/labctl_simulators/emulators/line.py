@@ -8,7 +8,7 @@ from labctl.simulation.emulator import Terminals, TextEmulator
 from labctl_drivers.line import LineOptions
 
 
-class LineInstrument(TextEmulator[LineOptions]):
+class EmulatedLineInstrument(TextEmulator[LineOptions]):
     def __init__(self, options: LineOptions, terminals: Terminals) -> None:
         super().__init__(options, terminals)
         for name, reply in options.channels.items():

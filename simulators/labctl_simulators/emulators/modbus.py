@@ -22,7 +22,7 @@ _ARC = {
 _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE, _FAILURE = 1, 2, 3, 4
 
 
-class _Refused(Exception):
+class _ModbusRefusal(Exception):
     """Carries a Modbus exception code."""
 
 
@@ -30,7 +30,7 @@ def _with_crc(frame: bytes) -> bytes:
     return frame + FramerRTU.compute_CRC(frame).to_bytes(2)
 
 
-class Modbus(Emulator[ModbusOptions]):
+class EmulatedModbus(Emulator[ModbusOptions]):
     def __init__(self, options: ModbusOptions, terminals: Terminals) -> None:
         super().__init__(options, terminals)
         self._heard = b""
@@ -76,7 +76,7 @@ class Modbus(Emulator[ModbusOptions]):
         function = request[0]
         try:
             if function not in (*_TABLES, 5, 6, 16):
-                raise _Refused(_ILLEGAL_FUNCTION)
+                raise _ModbusRefusal(_ILLEGAL_FUNCTION)
             address, number = struct.unpack_from(">HH", request, 1)
             if function in _TABLES:
                 data = self._read(_TABLES[function], address, number)
@@ -88,21 +88,21 @@ class Modbus(Emulator[ModbusOptions]):
             return request[:5]
         except struct.error:
             return bytes([function | 0x80, _ILLEGAL_VALUE])
-        except _Refused as refusal:
+        except _ModbusRefusal as refusal:
             return bytes([function | 0x80, refusal.args[0]])
 
     def _read(self, table: str, first: int, count: int) -> bytes:
         bits = table in ("coil", "discrete")
         if not 1 <= count <= (2000 if bits else 125):
-            raise _Refused(_ILLEGAL_VALUE)
+            raise _ModbusRefusal(_ILLEGAL_VALUE)
         cells = {address: value for (where, address), value in self._fixed.items() if where == table}
         for name, register in reversed(self._channels):
             if register.table == table and register.address < first + count and first < register.end:
                 if register.is_arc and (first, count) != (register.address, 10):
-                    raise _Refused(_ILLEGAL_ADDRESS)
+                    raise _ModbusRefusal(_ILLEGAL_ADDRESS)
                 cells.update(enumerate(_words(register, self.terminals.levels[name]), register.address))
         if not all(address in cells for address in range(first, first + count)):
-            raise _Refused(_ILLEGAL_ADDRESS)
+            raise _ModbusRefusal(_ILLEGAL_ADDRESS)
         values = [cells[first + index] for index in range(count)]
         if bits:
             return sum(bit << index for index, bit in enumerate(values)).to_bytes((count + 7) // 8, "little")
@@ -112,11 +112,11 @@ class Modbus(Emulator[ModbusOptions]):
         for name, register in self._channels:
             if register.table == "coil" and register.address == address:
                 if value not in (0, 0xFF00):
-                    raise _Refused(_ILLEGAL_VALUE)
+                    raise _ModbusRefusal(_ILLEGAL_VALUE)
                 return self.terminals.set(name, value == 0xFF00)
             if register.flash_address == address:
                 return self.terminals.pulse(name, value / 10)
-        raise _Refused(_ILLEGAL_ADDRESS)
+        raise _ModbusRefusal(_ILLEGAL_ADDRESS)
 
     def _write_registers(self, address: int, data: bytes) -> None:
         for name, register in self._channels:
@@ -124,9 +124,9 @@ class Modbus(Emulator[ModbusOptions]):
                 ordered = data if register.word_order == "big" else data[2:] + data[:2]
                 (number,) = struct.unpack(f">{_CODES[register.type]}", ordered)
                 if not math.isfinite(number):
-                    raise _Refused(_ILLEGAL_VALUE)
+                    raise _ModbusRefusal(_ILLEGAL_VALUE)
                 return self.terminals.set(name, float(number * register.factor))
-        raise _Refused(_ILLEGAL_ADDRESS)
+        raise _ModbusRefusal(_ILLEGAL_ADDRESS)
 
 
 def _words(register: Register, level: float) -> list[int]:
@@ -140,7 +140,7 @@ def _words(register: Register, level: float) -> list[int]:
     code, number = _CODES[register.type], level / register.factor
     if code != "f":
         if math.isnan(number):
-            raise _Refused(_FAILURE)
+            raise _ModbusRefusal(_FAILURE)
         span = 256 ** struct.calcsize(f">{code}")
         lowest = -span // 2 if code.islower() else 0
         number = min(max(round(number), lowest), lowest + span - 1)

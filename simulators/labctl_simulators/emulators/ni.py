@@ -37,7 +37,7 @@ _CHANNEL_TYPES = {
 Reply = dict[str, Any] | None
 
 
-class _Refused(Exception):
+class _DaqmxRefusal(Exception):
     """Carries one of `DAQmxErrors`."""
 
 
@@ -54,7 +54,7 @@ class _Task:
     expiry_states: dict[str, bool] | None = None
 
 
-class Daqmx(ServerEmulator[DaqmxOptions]):
+class EmulatedDaqmx(ServerEmulator[DaqmxOptions]):
     faults: ClassVar[Mapping[str, str]] = {
         "abort": "its tasks abort, and stay so until they are made anew",
         "no-watchdog": "is a board that has no watchdog",
@@ -124,7 +124,7 @@ class Daqmx(ServerEmulator[DaqmxOptions]):
                 await context.abort(grpc.StatusCode.UNAVAILABLE, "silent")
             try:
                 return response_type(**(answer(request) or {}))
-            except _Refused as refusal:
+            except _DaqmxRefusal as refusal:
                 error = refusal.args[0]
                 await context.abort(grpc.StatusCode.UNKNOWN, error.name, (("ni-error", str(error.value)),))
 
@@ -134,14 +134,14 @@ class Daqmx(ServerEmulator[DaqmxOptions]):
 
     def _task(self, request: Any) -> _Task:
         if request.task.name not in self._tasks:
-            raise _Refused(DAQmxErrors.INVALID_TASK)
+            raise _DaqmxRefusal(DAQmxErrors.INVALID_TASK)
         return self._tasks[request.task.name]
 
     def _live_task(self, request: Any) -> _Task:
         task = self._task(request)
         task.aborted = task.aborted or "abort" in self.active
         if task.aborted:
-            raise _Refused(DAQmxErrors.RUNTIME_ABORTED_ROUTING)
+            raise _DaqmxRefusal(DAQmxErrors.RUNTIME_ABORTED_ROUTING)
         return task
 
     def _create(self, **more: Any) -> Reply:
@@ -151,7 +151,7 @@ class Daqmx(ServerEmulator[DaqmxOptions]):
 
     def _add(self, request: Any, path: str) -> None:
         if path not in self._names:
-            raise _Refused(DAQmxErrors.INVALID_DEVICE_ID)
+            raise _DaqmxRefusal(DAQmxErrors.INVALID_DEVICE_ID)
         self._task(request).paths[self._names[path]] = path
 
     def _add_pulse(self, request: Any) -> None:
@@ -178,7 +178,7 @@ class Daqmx(ServerEmulator[DaqmxOptions]):
 
     def _serial_number(self, request: Any) -> Reply:
         if request.device_name != self.options.device:
-            raise _Refused(DAQmxErrors.INVALID_DEVICE_ID)
+            raise _DaqmxRefusal(DAQmxErrors.INVALID_DEVICE_ID)
         return {"value": 1}
 
     def _text_attribute(self, request: Any) -> Reply:
@@ -212,12 +212,12 @@ class Daqmx(ServerEmulator[DaqmxOptions]):
     def _write(self, request: Any, level: float | bool) -> Reply:
         (name,) = self._live_task(request).paths
         if self._expired:
-            raise _Refused(DAQmxErrors.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED)
+            raise _DaqmxRefusal(DAQmxErrors.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED)
         self.terminals.set(name, level)
         return {"samps_per_chan_written": 1}
 
     def _unsupported(self, request: Any) -> None:
-        raise _Refused(DAQmxErrors.WATCHDOG_TIMER_NOT_SUPPORTED)
+        raise _DaqmxRefusal(DAQmxErrors.WATCHDOG_TIMER_NOT_SUPPORTED)
 
     def _create_watchdog(self, request: Any) -> Reply:
         if "no-watchdog" in self.active:

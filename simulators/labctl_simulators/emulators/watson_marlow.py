@@ -6,7 +6,7 @@ from labctl.simulation.emulator import TextEmulator
 from labctl_drivers.watson_marlow import WatsonMarlowOptions
 
 
-class WatsonMarlow(TextEmulator[WatsonMarlowOptions]):
+class EmulatedWatsonMarlow(TextEmulator[WatsonMarlowOptions]):
     _rpm = 0.0
     _turn = "CW"
     _running = False

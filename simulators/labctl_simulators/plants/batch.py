@@ -37,7 +37,7 @@ SLUDGES = {
 }
 
 
-class Batch:
+class SludgeBatch:
     """Concentrations are in mg/L. `rates` and `react` are called in turn."""
 
     def __init__(self, sludge: Sludge, solids_mg_l: float, nitrification_per_h: float, lag_s: float) -> None:

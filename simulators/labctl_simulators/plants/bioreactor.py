@@ -5,16 +5,16 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from labctl.base.settings import Table, in_unit
+from labctl.base.settings import TomlTable, in_unit
 from labctl.base.signals import Event
 from labctl.base.water import oxygen_saturation_mg_l
 from labctl.design.models.equilibrium import starting_state
 from labctl.design.models.process import Process
 from labctl.simulation.plant import PlantSetup
 from labctl_simulators.plants.instrumented import InstrumentedPlant, PlantOptions, Sensor
-from labctl_simulators.plants.membrane import Material, Membrane
-from labctl_simulators.plants.oxygen import Oxygen, kla_factor
-from labctl_simulators.plants.tank import Tank, liquor
+from labctl_simulators.plants.membrane import Material, MembraneModel
+from labctl_simulators.plants.oxygen import OxygenBalance, kla_factor
+from labctl_simulators.plants.tank import SimulatedTank, liquor
 
 L_S_PER_ML_MIN = 1 / 60_000
 FAULTS = {
@@ -61,7 +61,7 @@ class Bioreactor(InstrumentedPlant):
     def _build(
         self, setup: PlantSetup, options: BioreactorOptions, usual: Mapping[str, Any], material: Material
     ) -> None:
-        table = setup.process or Table(usual, setup.options.place)
+        table = setup.process or TomlTable(usual, setup.options.place)
         self._process = process = table.parse(Process)
         if len(process.tanks) != len(usual["tanks"]):
             raise (table.place / "tanks").error(
@@ -78,17 +78,17 @@ class Bioreactor(InstrumentedPlant):
         for name, state in states.items():
             made = state[model.ammonium] - feed[model.ammonium] - state[model.nitrate] + feed[model.nitrate]
             left = max(alkalinity + made / 14, _LEAST_ALKALINITY_MEQ_L)
-            self._tanks.append(Tank(model, process.tanks[name].volume, state, left, _START_PH))
+            self._tanks.append(SimulatedTank(model, process.tanks[name].volume, state, left, _START_PH))
         self._aerated, self._filtered = self._tanks[1], self._tanks[-1]
         self._usual_solids = max(model.tss(self._filtered.state), 1.0)
         self._area_m2, self._fouling_factor = options.area, options.fouling_factor
-        self._membrane = Membrane(material, options.critical_flux)
+        self._membrane = MembraneModel(material, options.critical_flux)
         self._temperature_c = self._rates_c = process.temperature
         self._rates = model.rates_at(process.temperature)
         self._uptake_mg_l_s = -self._rates(self._aerated.state)[model.oxygen] / 86400
         self._kla_per_h = options.kla or self._needed_kla_per_h()
         do_mg_l = self._aerated.liquor[model.oxygen]
-        self._oxygen = Oxygen(self._kla_per_h, options.probe_lag, do_mg_l, process.temperature)
+        self._oxygen = OxygenBalance(self._kla_per_h, options.probe_lag, do_mg_l, process.temperature)
         self._tmp_kpa = self._slow_s = self._aerated_s = 0.0
         self._update_conditions()
 

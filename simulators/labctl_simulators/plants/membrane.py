@@ -28,7 +28,7 @@ class Material:
     irreversible_per_l_m2: float
 
 
-class Membrane:
+class MembraneModel:
     def __init__(self, material: Material, critical_flux_lmh: float) -> None:
         self._material, self._critical_lmh = material, critical_flux_lmh
         self._cake = self._deposit = 0.0

@@ -18,7 +18,7 @@ def kla_factor(temperature_c: float) -> float:
     return math.pow(_THETA_KLA, temperature_c - 20)
 
 
-class Oxygen:
+class OxygenBalance:
     def __init__(self, kla_per_h: float, probe_lag_s: float, do_mg_l: float, temperature_c: float) -> None:
         self._kla_20_per_s = kla_per_h / 3600
         self._probe_lag_s = probe_lag_s

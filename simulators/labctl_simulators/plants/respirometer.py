@@ -10,10 +10,10 @@ from pydantic import Field
 from labctl.base.settings import Seconds, in_unit
 from labctl.base.signals import Event
 from labctl.simulation.plant import PlantSetup
-from labctl_simulators.plants.batch import SLUDGES, Batch, Sludge
+from labctl_simulators.plants.batch import SLUDGES, Sludge, SludgeBatch
 from labctl_simulators.plants.carbonate import Carbonate
 from labctl_simulators.plants.instrumented import Celsius, Drive, InstrumentedPlant, PlantOptions, Sensor
-from labctl_simulators.plants.oxygen import Oxygen, approach
+from labctl_simulators.plants.oxygen import OxygenBalance, approach
 
 _SLOW_STEP_S = 4.0  # for heat and pH
 _HEATER_K_PER_S = 20 / 4184  # 20 W/L
@@ -76,10 +76,10 @@ class Respirometer(InstrumentedPlant):
         # A rig without a heater stands in a bath.
         self._around_c = options.room_temperature if "heater" in self._signals else options.temperature
         self._temperature_c = options.temperature
-        self._batch = Batch(
+        self._batch = SludgeBatch(
             options.chosen_sludge(), options.solids, options.nitrification_rate / 1000, options.lag
         )
-        self._oxygen = Oxygen(options.kla, options.probe_lag, 4.0, options.temperature)
+        self._oxygen = OxygenBalance(options.kla, options.probe_lag, 4.0, options.temperature)
         self._carbonate = Carbonate(alkalinity_meq_l=4.0, ph=7.5)
         self._unmixed_meq_l = self._heating = 0.0
         self._slow_s = self._aerated_s = self._heated_s = 0.0

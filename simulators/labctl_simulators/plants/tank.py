@@ -14,7 +14,7 @@ def liquor(state: Sequence[float], alkalinity_meq_l: float, ph: float) -> list[f
     return [*state, alkalinity_meq_l, Carbonate(alkalinity_meq_l, ph).carbon_mmol_l]
 
 
-class Tank:
+class SimulatedTank:
     def __init__(
         self, model: Model, nominal_l: float, state: Sequence[float], alkalinity_meq_l: float, ph: float
     ) -> None:
@@ -58,13 +58,13 @@ class Tank:
         if litres > 0:
             self.volume_l -= self.within_reach(litres)
 
-    def pump(self, litres: float, target: "Tank") -> None:
+    def pump(self, litres: float, target: "SimulatedTank") -> None:
         if litres > 0:
             litres = self.within_reach(litres)
             self.volume_l -= litres
             target.fill(litres, self.liquor)
 
-    def overflow(self, dt_s: float, hold_up_s: float, target: "Tank") -> None:
+    def overflow(self, dt_s: float, hold_up_s: float, target: "SimulatedTank") -> None:
         """Over a weir at the nominal volume, which holds back `hold_up_s` worth of the flow."""
         self.pump((self.volume_l - self.nominal_l) * dt_s / (hold_up_s + dt_s), target)
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from labctl.base.page import Heading, Plot, Rows, page, plot_text
+from labctl.base.page import Heading, PageTable, Plot, page, plot_text
 from labctl.design.models.grid import Point
 from labctl.design.models.steady import steady_state
 from support import labctl, program
@@ -93,7 +93,7 @@ def test_text_stays_text_on_a_page(tmp_path, browser):
     text = '</script><b>R&D\'s "tank"</b> &lt; 5 µm'
     plot = Plot([{"y": [1, 2]}], {"title": {"text": plot_text(text)}})
     file = tmp_path / "page.html"
-    file.write_text(page(text, [Heading(text), text, Rows([text], [[text]]), plot]), encoding="utf-8")
+    file.write_text(page(text, [Heading(text), text, PageTable([text], [[text]]), plot]), encoding="utf-8")
     tab, trouble = opened(browser, file)
     assert tab.locator("h1, h2, p, th, td, .gtitle").all_text_contents() == [text] * 6
     assert trouble == []
