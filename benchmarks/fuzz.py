@@ -31,7 +31,7 @@ from labctl.base.errors import InputError, RefusedError
 from labctl.base.settings import Place, TomlTable, parse_toml
 from labctl.base.signals import Quality, Role
 from labctl.base.units import parse_quantity
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.commands import list_actions
 from labctl.control.conditions import parse_condition
 from labctl.control.scan import Scan
@@ -113,7 +113,7 @@ def _command(program, requests):
             applied += scan.try_to_apply(request.command)
         scan.step(1000 * second, samples)
         assert not scan.failed, f"a command broke {scan.failed}"
-    state.load(Scan(program), state.save(scan))
+    saved_state.load(Scan(program), saved_state.save(scan))
     if not applied:
         raise RefusedError
 

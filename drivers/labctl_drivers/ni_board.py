@@ -15,7 +15,7 @@ from nidaqmx.system.watchdog import WatchdogTask
 from nidaqmx.types import AOExpirationState, DOExpirationState
 
 from labctl.devices.driver import DeviceError, Level, NoReply
-from labctl_drivers.ni import DaqmxOptions
+from labctl_drivers.ni_options import DaqmxOptions
 
 _RATE_HZ = 600
 _AVERAGED = 60  # 0.1 s: whole cycles of both 50 and 60 Hz mains

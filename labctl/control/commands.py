@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command
@@ -10,10 +10,8 @@ from labctl.base.signals import Role, Signal
 from labctl.base.units import parse_quantity, show_duration
 from labctl.control.block import Effect
 from labctl.control.program import RIG, Program
+from labctl.control.scan_state import ScanState
 from labctl.control.scope import parse_value
-
-if TYPE_CHECKING:
-    from labctl.control.scan import Scan
 
 LONGEST_MANUAL_S = 86_400
 LONGEST_SHELF_S = 7 * 86_400
@@ -45,7 +43,7 @@ def list_actions(program: Program) -> dict[str, str]:
     return actions
 
 
-def prepare(scan: "Scan", command: Command) -> Prepared:
+def prepare(scan: ScanState, command: Command) -> Prepared:
     program = scan.program
     if command.verb == "set":
         return _set(scan, command)
@@ -80,7 +78,7 @@ def only_options(command: Command, *known: str) -> None:
             raise InputError(f"{command.target} has no option '{option[:40]}'. {suggest(option, known)}")
 
 
-def _set(scan: "Scan", command: Command) -> Prepared:
+def _set(scan: ScanState, command: Command) -> Prepared:
     signals, name = scan.program.signals, command.target
     if name not in signals:
         raise InputError(f"there is no signal '{name}'. {suggest(name, signals)}")
@@ -96,7 +94,7 @@ def _set(scan: "Scan", command: Command) -> Prepared:
     return Prepared(lambda: scan.io.put(name, value), value)
 
 
-def _override(scan: "Scan", signal: Signal, command: Command) -> Prepared:
+def _override(scan: ScanState, signal: Signal, command: Command) -> Prepared:
     io, outputs, name = scan.io, scan.outputs, signal.name
     if str(command.value).strip().lower() == "auto":
         return Prepared(lambda: outputs.release([name]), "auto")
@@ -151,11 +149,11 @@ def _chosen(apparatus: str, command: Command, names: Collection[str], what: str)
     raise InputError(f"{apparatus} has no {what} '{word[:60]}'. {suggest(word, known)}")
 
 
-def _controls(scan: "Scan") -> list[str]:
+def _controls(scan: ScanState) -> list[str]:
     return [name for name, wired in scan.program.blocks.items() if wired.block.controls]
 
 
-def _start(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _start(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Start the named block, or all that start with the rig."""
     only_options(command)
     names = _chosen(apparatus, command, dict.fromkeys([*_controls(scan), *sorted(scan.failed)]), "block")
@@ -172,13 +170,13 @@ def _start(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return effect
 
 
-def _halt(scan: "Scan", blocks: list[str], outputs: Iterable[str]) -> None:
+def _halt(scan: ScanState, blocks: list[str], outputs: Iterable[str]) -> None:
     scan.stopped.update(blocks)
     scan.outputs.release(outputs)
     scan.show_modes()
 
 
-def _stop(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _stop(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Stop the named block, or all. Their outputs go to their safe values, and overrides end."""
     names = _chosen(apparatus, command, _controls(scan), "block")
     outputs = _within(apparatus, scan.program.outputs)
@@ -187,7 +185,7 @@ def _stop(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return lambda: _halt(scan, names, outputs)
 
 
-def _estop(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _estop(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Emergency stop: every output goes to its safe value, and stays there until reset and start."""
 
     def effect() -> None:
@@ -197,7 +195,7 @@ def _estop(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return effect
 
 
-def _reset(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _reset(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Reset the named interlock, or the emergency stop and every interlock whose cause has gone."""
     only_options(command)
     interlocks, states = scan.program.interlocks, scan.outputs.state.interlocks
@@ -224,14 +222,14 @@ def _for_each(names: list[str], do: Callable[[str], None]) -> Effect:
     return effect
 
 
-def _acknowledge(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _acknowledge(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Acknowledge the named alarm, or all."""
     only_options(command)
     names = _chosen(apparatus, command, scan.program.alarms, "alarm")
     return _for_each(names, lambda name: scan.alarms.acknowledge(name, command.by))
 
 
-def _shelve(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _shelve(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Silence the named alarm for 8 h, or as long as the option `for` says."""
     if command.value is None:
         raise InputError("name the alarm to shelve")
@@ -240,7 +238,7 @@ def _shelve(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return _for_each(names, lambda name: scan.alarms.shelve(name, duration_s, command.by))
 
 
-def _unshelve(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _unshelve(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Take the named alarm, or all, off the shelf."""
     only_options(command)
     names = _chosen(apparatus, command, scan.program.alarms, "alarm")
@@ -248,7 +246,7 @@ def _unshelve(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return _for_each(shelved, lambda name: scan.alarms.unshelve(name, command.by))
 
 
-def _note(scan: "Scan", apparatus: str, command: Command) -> Effect:
+def _note(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Write a note in the logbook."""
     only_options(command)
     if command.value is None:
@@ -256,7 +254,7 @@ def _note(scan: "Scan", apparatus: str, command: Command) -> Effect:
     return lambda: scan.io.event(apparatus, "note", str(command.value), by=command.by)
 
 
-ACTIONS: Mapping[str, Callable[["Scan", str, Command], Effect]] = {
+ACTIONS: Mapping[str, Callable[[ScanState, str, Command], Effect]] = {
     "start": _start,
     "stop": _stop,
     "estop": _estop,

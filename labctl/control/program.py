@@ -13,6 +13,7 @@ from labctl.control.outputs import Output
 RIG = "rig"
 """The apparatus that stands for the whole rig, and holds the daemon's own signals."""
 RECORDING_OK = f"{RIG}.recording_ok"
+BLOCK_FAILED = f"{RIG}.block_failed"
 
 
 def running_signal(block: str) -> str:

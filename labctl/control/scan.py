@@ -1,39 +1,27 @@
 """The scan: samples and commands in, outputs and events out. The same inputs always give the same frames."""
 
 import logging
-from typing import Any
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role
 from labctl.control import commands
-from labctl.control.alarms import Alarms
-from labctl.control.io import Io
-from labctl.control.outputs import OutputStage
-from labctl.control.program import RIG, Program, emergency_signal, running_signal
+from labctl.control.program import RIG, Program
+from labctl.control.scan_state import ScanState
 
 log = logging.getLogger(__name__)
 
 SHUT_DOWN = Command("do", f"{RIG}.shut_down", by="labctl")
 """Makes the next scan the last of its session. Only the daemon can send it."""
-BLOCK_FAILED = f"{RIG}.block_failed"
 
 
-class Scan:
+class Scan(ScanState):
     def __init__(self, program: Program) -> None:
-        self.program = program
-        self.io = Io(program.signals, program.constants, self.apply)
-        self.outputs = OutputStage(program.outputs, program.interlocks, self.io)
-        self.alarms = Alarms(program.alarms, self.io)
-        self.states: dict[str, Any] = {name: wired.block.State() for name, wired in program.blocks.items()}
-        self.stopped = {name for name, wired in program.blocks.items() if not wired.autostart}
-        self.failed: set[str] = set()
-        self.emergency_stops: set[str] = set()
+        super().__init__(program, self.apply)
         self.time_ms: int | None = None
         """The time of the last scan of this session."""
         self._shutting_down = False
         self._steps = [(name, wired.block.step) for name, wired in program.blocks.items()]
-        self.io.values.update(program.setpoints)
 
     def apply(self, command: Command) -> None:
         """Carry out a command between scans, or raise `InputError` or `RefusedError` and change nothing."""
@@ -70,18 +58,6 @@ class Scan:
         frame, io.frame = io.frame, Frame()
         frame.time_ms = time_ms
         return frame
-
-    def show_modes(self) -> None:
-        """Bring the signals that show what is stopped up to date."""
-        for name, wired in self.program.blocks.items():
-            if wired.block.controls:
-                self.io.put(running_signal(name), name not in self.stopped and name not in self.failed)
-        for apparatus in self.program.apparatus:
-            self.io.put(emergency_signal(apparatus), apparatus in self.emergency_stops)
-        self.io.put(BLOCK_FAILED, bool(self.failed))
-        for name, output in self.program.outputs.items():
-            if output.pulse_s is not None:
-                self.io.put(output.total, self.outputs.state.totals_ml.get(name, 0.0))
 
     def _run_blocks(self) -> None:
         io, states, stopped, failed = self.io, self.states, self.stopped, self.failed

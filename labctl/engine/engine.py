@@ -12,7 +12,7 @@ from labctl.base.frames import Frame
 from labctl.base.signals import Event, Reading
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.program import RECORDING_OK, RIG
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
@@ -119,7 +119,7 @@ class Engine:
             return
         self.recorder.add(Applied(resume_point.end_ms + 1, resume_point.pending))
         if resume_point.scan:
-            state.hand_over(resume_point.scan, self.scan, clock.time_ms)
+            saved_state.hand_over(resume_point.scan, self.scan, clock.time_ms)
         before = resume_point.session.rig_files
         if changed := sorted(
             name for name in {*before, *rig.files} if before.get(name) != rig.files.get(name)
@@ -162,7 +162,7 @@ class Engine:
         entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
         if time_ms >= self._save_at_ms:
             self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
-            entries.append(SavedState(time_ms, state.save(self.scan)))
+            entries.append(SavedState(time_ms, saved_state.save(self.scan)))
         if not self.recorder.add(*entries) and applied:
             self.recorder.add(Applied(time_ms, applied))
         self.live.publish(frame)

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Frame
 from labctl.base.signals import Role
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.engine.dispatcher import REMEMBERED_IDS
 from labctl.recording.files import set_aside
@@ -53,7 +53,7 @@ def scan_before(recording: Recording, time_ms: int, present: Rig) -> Scan | None
         return None
     begun = [session for session in recording.sessions if session.start_ms <= saved.time_ms]
     scan = Scan(_rig_of((begun or recording.sessions)[-1], present).program)
-    state.load(scan, saved.text)
+    saved_state.load(scan, saved.text)
     deque(_rerun(recording, scan, saved.time_ms + 1, time_ms - 1), maxlen=0)
     return scan
 

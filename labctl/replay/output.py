@@ -11,7 +11,7 @@ from labctl.base.files import drafted, refuse_existing
 from labctl.base.frames import Frame
 from labctl.base.signals import Event
 from labctl.base.version import VERSION
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.program import RIG
 from labctl.recording.format import CHUNK_MS, ClockMark, SavedState, Session
 from labctl.recording.writer import Entry, Writer
@@ -44,7 +44,7 @@ class ReplayRecorder:
         self._entries.append(frame)
         if time_ms >= self._save_at_ms:
             self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
-            self._entries.append(SavedState(time_ms, state.save(player.scan)))
+            self._entries.append(SavedState(time_ms, saved_state.save(player.scan)))
         self._last_ms = time_ms
         if len(self._entries) >= _ENTRIES_AT_ONCE:
             self.flush()

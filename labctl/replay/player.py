@@ -7,7 +7,7 @@ from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role, Signal
 from labctl.base.version import VERSION
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.program import RIG
 from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.devices.conditioning import Conditioner, Input
@@ -127,7 +127,7 @@ class Player:
     def _scan_for(self, stretch: Stretch) -> Scan:
         scan, end_ms = Scan(self.rig.program), stretch.session.previous_end_ms
         if stretch.entry == "saved" and (before := scan_before(self.recording, stretch.start_ms, self.rig)):
-            state.load(scan, state.save(before))
+            saved_state.load(scan, saved_state.save(before))
             scan.show_modes()
         elif stretch.entry == "restart" and end_ms is not None:
             has_run = self._last_ms == end_ms
@@ -135,7 +135,7 @@ class Player:
                 pending = self.recording.applied_commands(end_ms + 1, stretch.start_ms - 1)
                 kept = [each for each in pending if each.command != SHUT_DOWN and self._is_kept(each)]
                 self._give(before, kept, end_ms + 1)
-                state.hand_over(before, scan, stretch.start_ms)
+                saved_state.hand_over(before, scan, stretch.start_ms)
         return scan
 
     def _with_health(self, scans: Scans, supplied: Iterable[str]) -> Scans:

@@ -6,8 +6,7 @@ from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role
 from labctl.control.alarms import Alarm, FaultAlarm, Priority
 from labctl.control.conditions import Condition
-from labctl.control.program import RECORDING_OK, RIG, emergency_signal
-from labctl.control.scan import BLOCK_FAILED
+from labctl.control.program import BLOCK_FAILED, RECORDING_OK, RIG, emergency_signal
 from labctl.control.scope import Scope
 from labctl.devices.conditioning import Input
 from labctl.devices.hardware import online_signal

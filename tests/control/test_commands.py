@@ -2,7 +2,7 @@ import pytest
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.signals import Quality
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.blocks.band import Band
 from labctl.control.scan import Scan
 from labctl.engine.requests import parse_request
@@ -57,10 +57,10 @@ def test_a_number_as_people_send_it(payload):
 )
 def test_a_refused_command_says_why_and_changes_nothing(target, payload, reason):
     bench = Bench("respirometer")
-    before = state.save(bench.scan)
+    before = saved_state.save(bench.scan)
     with pytest.raises(InputError, match=reason):
         send(bench, "set", target, payload)
-    assert state.save(bench.scan) == before
+    assert saved_state.save(bench.scan) == before
 
 
 def test_manual_holds_an_output_until_it_expires():
@@ -164,7 +164,7 @@ def test_a_loaded_state_goes_on_exactly():
     bench.forced["resp2.ph"] = Quality.BAD
     bench.run(700)
     twin = Scan(bench.rig.program)
-    state.load(twin, state.save(bench.scan))
+    saved_state.load(twin, saved_state.save(bench.scan))
     inputs = {name for name, signal in bench.rig.signals.items() if signal.role == "input"}
     for _ in range(1500):
         frame = bench.step()

@@ -4,7 +4,7 @@ import json
 
 from labctl.base.examples import EXAMPLES
 from labctl.base.frames import Command
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import online_signal
@@ -107,12 +107,12 @@ class Lab:
         return self.of("recipe")[-1].data["state"]
 
     def restart(self, down_s=5, rig=None):
-        saved, self.rig = state.save(self.scan), rig or self.rig
+        saved, self.rig = saved_state.save(self.scan), rig or self.rig
         self.plant.write(self.scan.outputs.safe, {})
         self.time_ms += 1000 * down_s
         self.news = {online_signal(device.name): True for device in self.rig.devices}
         self.scan, self.conditioner, self.asked = Scan(self.rig.program), Conditioner(self.rig.inputs), None
-        state.resume(self.scan, saved, self.time_ms)
+        saved_state.resume(self.scan, saved, self.time_ms)
         self.step()
 
     def of(self, kind):

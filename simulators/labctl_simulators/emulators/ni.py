@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 from labctl.base.errors import InputError
 from labctl.simulation.emulator import ServerEmulator, Terminals
 from labctl.simulation.servers import LOOPBACK
-from labctl_drivers.ni import DaqmxOptions
+from labctl_drivers.ni_options import DaqmxOptions
 
 try:
     import grpc

@@ -1,6 +1,6 @@
 import pytest
 
-from labctl.control import state
+from labctl.control import saved_state
 from labctl.control.scan import Scan
 from support.recipes import PUMP, Lab, rig_with
 
@@ -54,10 +54,10 @@ def test_a_saved_state_goes_on_exactly(case):
     while here := place(lab):
         if here != before or lab.time_ms % 25_000 == 0:
             before, twin = here, Scan(lab.rig.program)
-            state.load(twin, state.save(lab.scan))
+            saved_state.load(twin, saved_state.save(lab.scan))
         lab.step(twin)
     assert lab.finish() == "finished"
-    assert state.save(twin) == state.save(lab.scan)
+    assert saved_state.save(twin) == saved_state.save(lab.scan)
 
 
 def test_a_crash_just_after_a_confirmation_keeps_the_moment_of_the_dose():
