@@ -1,26 +1,68 @@
-"""Output files that are whole or absent."""
+"""Writing a file so that it is whole or absent, and naming a damaged one."""
 
-import tempfile
+import contextlib
+import errno
+import itertools
+import os
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 from labctl.base.errors import InputError
 
 
-@contextmanager
-def drafted(path: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `path` only if all goes well."""
+@contextlib.contextmanager
+def atomic_write(path: Path) -> Iterator[Path]:
+    """An empty draft, which replaces `path` if all goes well. A power cut leaves the old file or the new."""
+    draft = path.with_name(f".labctl-{os.getpid()}-{zlib.crc32(os.fsencode(path.name)):x}{path.suffix}")
+    try:
+        draft.write_bytes(b"")
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        if error.filename == str(draft):
+            error.filename = str(path)
+        raise
+    finally:
+        for ending in ("", "-journal", "-wal", "-shm"):  # SQLite keeps these beside a database
+            with contextlib.suppress(OSError):
+                Path(f"{draft}{ending}").unlink()
+
+
+def _sync_folder(path: Path) -> None:
+    try:
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        if error.errno == errno.EIO:  # any other means that it cannot be done here, as on Windows
+            raise
+
+
+@contextlib.contextmanager
+def output_file(path: Path) -> Iterator[Path]:
+    """`atomic_write` for a file that the user named, which is checked before any work is done."""
     if path.is_dir():
         raise InputError(f"{path}: is a folder. Give -o the name of a file.")
-    try:
-        folder = tempfile.TemporaryDirectory(prefix=".labctl-", dir=path.parent)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}. Check its folder.") from error
-    with folder:
-        draft = Path(folder.name) / path.name
+    with contextlib.ExitStack() as stack:
+        try:
+            draft = stack.enter_context(atomic_write(path))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}. Check its folder.") from error
         yield draft
-        draft.replace(path)
+
+
+def damaged_name(path: Path, suffix: str = "") -> Path:
+    """An unused name under which to set a damaged file aside. It keeps `suffix` at its end."""
+    stem = f"{path.name.removesuffix(suffix)}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S}"
+    names = (path.with_name(f"{stem}-{n}{suffix}" if n else stem + suffix) for n in itertools.count())
+    return next(name for name in names if not name.exists())
 
 
 def refuse_existing(output: Path) -> None:

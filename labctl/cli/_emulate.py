@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote
 import tomlkit
 
 from labctl.base.errors import InputError
+from labctl.base.files import atomic_write
 from labctl.rig.load import Rig
 from labctl.simulation.emulated_devices import EmulatedDevices
 from labctl.simulation.emulation import Emulation
@@ -33,7 +34,7 @@ async def serve(rig: Rig, file: Path, speed: float, seed: int) -> None:
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
     with _claimed(folder):
         async with emulated_devices:
-            _write(rig, emulated_devices, file, folder)
+            _write(rig, emulated_devices, file)
             _tell(f"Serving {len(emulated_devices.stations)} devices. In another terminal: labctl run {file}")
             _follow_stdin(
                 lambda line: asyncio.run_coroutine_threadsafe(_obey(line, emulation), loop).result()
@@ -79,17 +80,15 @@ def _claimed(folder: Path) -> Iterator[None]:
         yield
 
 
-def _write(rig: Rig, emulated_devices: EmulatedDevices, file: Path, folder: Path) -> None:
+def _write(rig: Rig, emulated_devices: EmulatedDevices, file: Path) -> None:
     stations = emulated_devices.stations
     devices = {name: {**keys, **stations[name].keys} for name, keys in rig.document["devices"].items()}
     ports = [
         f"# {quote(name)} listens on port {each.tcp_port}" for name, each in stations.items() if each.tcp_port
     ]
-    draft = folder / "draft.toml"
-    draft.write_text(
-        "\n".join([_HEADING, *ports, "", tomlkit.dumps({**rig.document, "devices": devices})]), "utf-8"
-    )
-    draft.replace(file)
+    text = "\n".join([_HEADING, *ports, "", tomlkit.dumps({**rig.document, "devices": devices})])
+    with atomic_write(file) as draft:
+        draft.write_text(text, "utf-8")
 
 
 def _follow_stdin(obey: Callable[[str], None]) -> None:

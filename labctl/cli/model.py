@@ -82,7 +82,7 @@ def sweep(
     as_json: _Json = False,
 ) -> None:
     """Rank a grid of sludge ages, DO setpoints and recycle flows against effluent limits."""
-    from labctl.base.files import drafted
+    from labctl.base.files import output_file
     from labctl.design.models.grid import grid, parse_limits
     from labctl.design.models.plots import study_page
     from labctl.design.models.show import study_json, study_text
@@ -98,7 +98,7 @@ def sweep(
     )
     print(json.dumps(study_json(study), indent=2) if as_json else study_text(study))
     if output:
-        with drafted(output) as draft:
+        with output_file(output) as draft:
             draft.write_text(study_page(Path(rig).stem, study), encoding="utf-8")
     print(f"The plots are in {output}." if output else "For plots, add -o FILE.html.", file=sys.stderr)
 

@@ -24,7 +24,7 @@ def report(
     end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End at such a time.")] = None,
 ) -> None:
     """Write results, plots, indicators, calibrations and events to one self-contained HTML file."""
-    from labctl.base.files import drafted
+    from labctl.base.files import output_file
     from labctl.recording.export.period import parse_period
     from labctl.recording.reader import is_sqlite
     from labctl.results.report import document
@@ -40,7 +40,7 @@ def report(
         )
     if output.exists() and output.samefile(path):
         raise InputError(f"{output}: is the recording itself. Give -o another name.")
-    with drafted(output) as draft, open_source(path, TableOptions()) as source:
+    with output_file(output) as draft, open_source(path, TableOptions()) as source:
         recording = source.recording
         if recording is None or recording.end_ms is None:
             raise InputError(f"{path}: nothing is recorded yet.")

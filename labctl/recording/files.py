@@ -1,14 +1,13 @@
 """A recording as a file among others: claiming it, moving it aside, and copying it."""
 
 import contextlib
-import itertools
 import logging
 import sqlite3
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 
 from labctl.base.errors import InputError
+from labctl.base.files import damaged_name, output_file
 from labctl.recording.reader import Recording
 
 log = logging.getLogger(__name__)
@@ -50,12 +49,7 @@ def claimed(path: Path) -> Iterator[None]:
 
 def set_aside(path: Path) -> Path:
     """Give a damaged recording, and SQLite's files beside it, a name that labctl will never write to."""
-    stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S}"
-    names = (
-        path.with_name(f"{path.stem}.damaged-{stamp}{f'-{n}' * (n > 0)}{path.suffix}")
-        for n in itertools.count()
-    )
-    aside = next(name for name in names if not name.exists())
+    aside = damaged_name(path, path.suffix)
     for ending in ("", "-wal", "-shm"):
         with contextlib.suppress(FileNotFoundError):
             path.with_name(path.name + ending).rename(aside.with_name(aside.name + ending))
@@ -66,11 +60,5 @@ def back_up(path: Path, copy: Path) -> None:
     """Copy a recording as it stands at one moment, also while it is written."""
     if copy.exists():
         raise InputError(f"{copy}: exists already, and a backup overwrites nothing. Choose another name.")
-    partial = copy.with_name(f"{copy.name}.partial")
-    try:
-        with Recording(path) as recording:
-            partial.write_bytes(b"")
-            recording.copy_to(partial)
-        partial.rename(copy)
-    finally:
-        partial.unlink(missing_ok=True)
+    with Recording(path) as recording, output_file(copy) as draft:
+        recording.copy_to(draft)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from labctl.base.files import atomic_write
 from labctl.base.frames import Frame
 from labctl.base.signals import Event, Signal
 from labctl.recording.chunks import MOST_SAMPLES, Series, by_signal, pack, to_series
@@ -34,13 +35,10 @@ _LOCK_WAIT_S = 0.25
 
 
 def _create(path: Path) -> None:
-    """Under another name first, so that no crash can leave a file that is only half a recording."""
-    fresh = path.with_name(f"{path.name}.new")
-    for ending in (".new", ".new-journal", "-wal", "-shm"):
+    for ending in ("-wal", "-shm"):  # or SQLite would play an earlier recording's log into this one
         path.with_name(path.name + ending).unlink(missing_ok=True)
-    with closing(sqlite3.connect(fresh)) as db:
+    with atomic_write(path) as draft, closing(sqlite3.connect(draft)) as db:
         db.executescript(f"BEGIN; {SCHEMA} COMMIT; PRAGMA journal_mode = WAL;")
-    fresh.replace(path)
 
 
 class Writer:

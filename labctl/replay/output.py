@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from labctl.base.errors import InputError
-from labctl.base.files import drafted, refuse_existing
+from labctl.base.files import output_file, refuse_existing
 from labctl.base.frames import Frame
 from labctl.base.signals import Event
 from labctl.base.version import VERSION
@@ -70,7 +70,7 @@ class ReplayRecorder:
 def open_output(path: Path, player: Player) -> Iterator[ReplayRecorder]:
     """The file appears only if the replay ends without an error."""
     refuse_existing(path)
-    with drafted(path) as draft:
+    with output_file(path) as draft:
         try:
             with closing(Writer(draft)) as writer:
                 yield (output := ReplayRecorder(writer, player))

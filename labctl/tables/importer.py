@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.errors import InputError
-from labctl.base.files import drafted, refuse_existing
+from labctl.base.files import output_file, refuse_existing
 from labctl.base.signals import Event, Quality
 from labctl.recording.chunks import QUALITIES, Series
 from labctl.recording.format import SCANS, ClockMark, Session
@@ -53,7 +53,7 @@ def import_log(
         raise InputError(
             f"{path}: is a recording or another database, not a table. `labctl info` shows a recording."
         )
-    with drafted(output) as draft:
+    with output_file(output) as draft:
         table, timeline = read_log(path, options)
         with about(path):
             start_ms = _start_ms(table, timeline, start, options)

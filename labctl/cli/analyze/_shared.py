@@ -42,13 +42,13 @@ def show(result: "Result", as_json: bool, plot: Path | None) -> None:
 
 
 def write_plots(path: Path, title: str, plots: Sequence["Part"]) -> None:
-    from labctl.base.files import drafted
+    from labctl.base.files import output_file
     from labctl.base.page import page
 
     # The check on the name also keeps a slip of the hand from overwriting the data.
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"--plot writes a web page: give it a file name that ends in .html, not {path}")
-    with drafted(path) as draft:
+    with output_file(path) as draft:
         draft.write_text(page(title, plots or ["There is nothing to plot."]), encoding="utf-8")
     print(f"The plots are in {path}.", file=sys.stderr)
 

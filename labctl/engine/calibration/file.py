@@ -1,9 +1,8 @@
 """The file that keeps every calibration of a rig, and what is out of its place for one."""
 
-import itertools
 import os
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,6 +10,7 @@ import tomlkit
 from pydantic import AwareDatetime, Field
 
 from labctl.base.errors import InputError
+from labctl.base.files import atomic_write, damaged_name
 from labctl.base.settings import Settings, read_toml
 
 Kind = Literal["ph", "oxygen", "linear", "pump", "pulse"]
@@ -58,7 +58,7 @@ class CalibrationFile:
         return self.path.with_name(f"{self.path.name}.spare")
 
     def read(self) -> tuple[CalibrationRecords, str | None]:
-        """The book, and a sentence if its file was damaged. Changes nothing on disk."""
+        """The records, and a sentence if the file was damaged. Changes nothing on disk."""
         if not os.path.lexists(self.path):
             return CalibrationRecords(format=1), None
         try:
@@ -72,9 +72,8 @@ class CalibrationFile:
         except InputError:
             if self._spare.exists():
                 self._set_aside(self._spare)
-            return CalibrationRecords(
-                format=1
-            ), f"{problem}. No calibration is in force: mend the file, or calibrate again."
+            problem += ". No calibration is in force: mend the file, or calibrate again."
+            return CalibrationRecords(format=1), problem
 
     def write(self, records: CalibrationRecords) -> None:
         """Blocks until the disk has it. A power cut leaves the old file or the new one."""
@@ -84,25 +83,9 @@ class CalibrationFile:
             del self._asides[damaged]
         text = _HEADING + tomlkit.dumps(records.model_dump(exclude_defaults=True))
         for path in (self._spare, self.path):
-            _replace(path, text)
+            with atomic_write(path) as draft:
+                draft.write_text(text, "utf-8")
 
     def _set_aside(self, path: Path) -> Path:
-        stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%S}"
-        names = (path.with_name(f"{path.name}.damaged-{stamp}{f'-{n}' * (n > 0)}") for n in itertools.count())
-        self._asides[path] = next(name for name in names if not name.exists())
+        self._asides[path] = damaged_name(path)
         return self._asides[path]
-
-
-def _replace(path: Path, text: str) -> None:
-    partial = path.with_name(f"{path.name}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.errors import InputError
-from labctl.base.files import drafted
+from labctl.base.files import output_file
 from labctl.recording.export.rows import RowBatch, Rows
 from labctl.recording.reader import is_sqlite
 
@@ -30,7 +30,7 @@ def check_target(path: Path) -> None:
 
 def write_file(path: Path, rows: Callable[[], Rows], decimal_comma: bool) -> int:
     """Write in the format that the name gives, and return the number of rows."""
-    with drafted(path) as draft:
+    with output_file(path) as draft:
         if path.suffix.lower() == ".parquet":
             return _write_parquet(draft, rows())
         if path.suffix.lower() == ".xlsx":

@@ -95,7 +95,8 @@ async def test_what_cannot_be_written_does_not_come_into_force(tmp_path, monkeyp
         await lab.read(PH, 7.1)
         await lab.read(PH, 4.25)
         await lab.saved()
-        (obstacle := tmp_path / f"{FILE}.partial").mkdir()
+        (obstacle := tmp_path / f"{FILE}.spare").unlink()
+        obstacle.mkdir()
         dialog = await lab.accept(PH)
         assert "could not be kept" in dialog["instruction"]
         assert (dialog["in_force"], lab.kept(), lab["rig.calibration_ok"]) == (None, [], False)
