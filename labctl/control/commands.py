@@ -1,8 +1,8 @@
 """Checking a command against the present state. Nothing changes until its effect is called."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command
@@ -13,6 +13,7 @@ from labctl.control.program import RIG, Program
 from labctl.control.scan_state import ScanState
 from labctl.control.scope import parse_value
 
+T = TypeVar("T")
 LONGEST_MANUAL_S = 86_400
 LONGEST_SHELF_S = 7 * 86_400
 _DEFAULT_SHELF_S = 8 * 3600
@@ -70,6 +71,24 @@ def check_order(program: Program, values: Mapping[str, Any]) -> None:
         for low, high in wired.block.ordered():
             if values.get(low) is not None and values.get(high) is not None and values[low] >= values[high]:
                 raise InputError(f"{describe(low)} must stay below {describe(high)}")
+
+
+def attempt_in_any_order(
+    items: Sequence[T], attempt: Callable[[T], object]
+) -> list[tuple[T, InputError | RefusedError]]:
+    """Retry what is refused while others succeed, so that do_low=6 may stand before do_high=8.
+
+    Returns what was still refused at the end, with the reason.
+    """
+    refused = []
+    for item in items:
+        try:
+            attempt(item)
+        except (InputError, RefusedError) as error:
+            refused.append((item, error))
+    if 0 < len(refused) < len(items):
+        return attempt_in_any_order([item for item, _ in refused], attempt)
+    return refused
 
 
 def only_options(command: Command, *known: str) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
+from labctl.control.commands import attempt_in_any_order
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
 from labctl.daemon.recipe_results import RecipeAnalyser
 from labctl.devices.devices import Devices
@@ -169,23 +170,14 @@ def _finish_with_recipes(engine: Engine, running: set[str], event: Event) -> Non
 
 
 def _give_commands(engine: Engine, commands: Sequence[Command]) -> None:
-    """Those that are refused get a second turn, so that do_low=6 may stand before do_high=8."""
-    later = []
-    for command in commands:
-        try:
-            engine.dispatcher.carry_out(command, "start")
-        except (InputError, RefusedError):
-            later.append(command)
-    for command in later:
-        try:
-            engine.dispatcher.carry_out(command, "start")
-        except InputError as error:
-            raise InputError(f"{command.target}={command.value}: {error}") from None
-        except RefusedError as error:
-            # A restart with the same command line, in the midst of a recipe, must still bring the rig up.
-            if not engine.resume_point:
-                raise
-            log.warning("%s=%s was not carried out: %s", command.target, command.value, error)
+    carry_out = partial(engine.dispatcher.carry_out, source="start")
+    for command, error in attempt_in_any_order(commands, carry_out):
+        if isinstance(error, InputError):
+            raise InputError(f"{command.target}={command.value}: {error}")
+        # A restart with the same command line, in the midst of a recipe, must still bring the rig up.
+        if not engine.resume_point:
+            raise error
+        log.warning("%s=%s was not carried out: %s", command.target, command.value, error)
 
 
 def _log_event(event: Event) -> None:

@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 
-from labctl.base.errors import InputError, RefusedError, suggest
+from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role, Signal
 from labctl.base.version import VERSION
 from labctl.control import saved_state
+from labctl.control.commands import attempt_in_any_order
 from labctl.control.program import RIG
 from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.devices.conditioning import Conditioner, Input
@@ -167,18 +168,12 @@ class Player:
         return action_of(command) not in _EDGE_ACTIONS
 
     def _give(self, scan: Scan, records: list[CommandRecord], time_ms: int) -> None:
-        """Those that are refused get a second turn, so that do_low=6 may stand before do_high=8."""
-        for record in [each for each in records if self._try(scan, each, time_ms)]:
-            if error := self._try(scan, record, time_ms):
-                self._refused(record, error)
-
-    def _try(self, scan: Scan, record: CommandRecord, time_ms: int) -> str | None:
-        try:
+        def apply(record: CommandRecord) -> None:
             scan.apply(record.command)
-        except (InputError, RefusedError) as error:
-            return str(error)
-        self.given.append(dataclasses.replace(record, applied_ms=time_ms))
-        return None
+            self.given.append(dataclasses.replace(record, applied_ms=time_ms))
+
+        for record, error in attempt_in_any_order(records, apply):
+            self._refused(record, str(error))
 
     def _refused(self, record: CommandRecord, error: str) -> None:
         command = record.command

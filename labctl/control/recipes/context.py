@@ -7,6 +7,7 @@ from typing import Any
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
+from labctl.control.commands import attempt_in_any_order
 from labctl.control.io import Io
 from labctl.control.program import running_signal
 from labctl.control.recipes.state import Changes, Prompt, RecipeRun, RecipesState, StepProgress
@@ -113,19 +114,8 @@ class RecipeContext:
         # A setpoint that an operator has changed since is theirs.
         changed, values = self.state.changes.setpoints, self.io.values
         pending = {name: before for name, (before, given) in changed.items() if values.get(name) == given}
-        while pending:
-            # The limits of a band can only go back in one order, which depends on the way they moved.
-            refused = {}
-            for name, before in pending.items():
-                try:
-                    self.send(name, before)
-                except InputError as error:
-                    refused[name] = error
-            if len(refused) == len(pending):
-                for name, reason in refused.items():
-                    self.warn(f"{name} could not be put back to {pending[name]}: {reason}")
-                return
-            pending = {name: pending[name] for name in refused}
+        for name, error in attempt_in_any_order(list(pending), lambda name: self.send(name, pending[name])):
+            self.warn(f"{name} could not be put back to {pending[name]}: {error}")
 
     def _command_block(self, block: str, *, on: bool) -> None:
         self.io.request(Command("do", f"{self.apparatus}.{'start' if on else 'stop'}", block, by=_BY))
