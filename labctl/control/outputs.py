@@ -16,15 +16,17 @@ class Output:
     online: str
     """The signal that tells whether its device answers."""
     pulse_s: float | None = None
-    """For a pulse output, the time that gives the volume of `pulse_volume`."""
+    """For a pulse output, the time that gives the volume of `pulse_volume_signal`."""
 
-    @property
-    def pulse_volume(self) -> str:
-        return f"{self.signal.name}_pulse_volume"
 
-    @property
-    def total(self) -> str:
-        return f"{self.signal.name}_volume"
+def pulse_volume_signal(output: str) -> str:
+    """The setpoint that says what one pulse of `output` gives."""
+    return f"{output}_pulse_volume"
+
+
+def total_signal(output: str) -> str:
+    """The signal that sums the doses of `output`."""
+    return f"{output}_volume"
 
 
 def safe_values(outputs: Mapping[str, Output]) -> dict[str, Value]:
@@ -150,14 +152,14 @@ class OutputStage:
                     interlock.note_refusal(state, name, io.now)
             return
         duration_s = io.frame.pulses_s[name] = round(
-            output.pulse_s * volume_ml / io.values[output.pulse_volume], 3
+            output.pulse_s * volume_ml / io.values[pulse_volume_signal(name)], 3
         )
         end_s = self.state.pulse_ends_s[name] = io.now + duration_s
         for interlock, state in self._guards_of(name):
             interlock.note(state, name, volume_ml, end_s)
         self.state.totals_ml[name] = self.state.totals_ml.get(name, 0.0) + volume_ml
         io.put(name, volume_ml)
-        io.put(output.total, self.state.totals_ml[name])
+        io.put(total_signal(name), self.state.totals_ml[name])
 
     def _end_pulse(self, name: str) -> None:
         io = self._io

@@ -6,7 +6,7 @@ from typing import Any
 from labctl.base.frames import Command
 from labctl.control.alarms import Alarms
 from labctl.control.io import Io
-from labctl.control.outputs import OutputStage
+from labctl.control.outputs import OutputStage, total_signal
 from labctl.control.program import BLOCK_FAILED, Program, emergency_signal, running_signal
 
 
@@ -32,4 +32,4 @@ class ScanState:
         self.io.put(BLOCK_FAILED, bool(self.failed))
         for name, output in self.program.outputs.items():
             if output.pulse_s is not None:
-                self.io.put(output.total, self.outputs.state.totals_ml.get(name, 0.0))
+                self.io.put(total_signal(name), self.outputs.state.totals_ml.get(name, 0.0))

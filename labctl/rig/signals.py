@@ -7,7 +7,7 @@ from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal, Value
 from labctl.base.units import parse_quantity, split_quantity
 from labctl.control.io import LARGEST_NUMBER
-from labctl.control.outputs import Output
+from labctl.control.outputs import Output, pulse_volume_signal, total_signal
 from labctl.control.scope import Scope, parse_switch, parse_value
 from labctl.devices.conditioning import Input
 from labctl.devices.hardware import online_signal
@@ -89,10 +89,10 @@ def _declare_pulse(
             name, Role.OUTPUT, unit="mL", decimals=4, description=spec.description, **limits
         )
         scope.declare(
-            f"{name}_volume", Role.DERIVED, unit="mL", held=True, description=f"Total of {name} dosed"
+            total_signal(name), Role.DERIVED, unit="mL", held=True, description=f"Total of {name} dosed"
         )
         each = scope.declare(
-            f"{name}_pulse_volume",
+            pulse_volume_signal(name),
             Role.SETPOINT,
             unit="mL",
             decimals=4,

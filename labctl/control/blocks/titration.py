@@ -11,6 +11,7 @@ from labctl.base.frames import Command
 from labctl.base.settings import PositiveSeconds, in_unit
 from labctl.control.block import Block, Effect
 from labctl.control.io import Io
+from labctl.control.outputs import pulse_volume_signal, total_signal
 from labctl.control.scope import drives, gives, measures, reads
 
 
@@ -50,12 +51,14 @@ class Titration(Block[TitrationState]):
             return
         if pulses := min(int(abs(ph - setpoint) / self.tolerance + 1e-9), self.most_pulses):
             output = self.acid if ph > setpoint else self.base
-            io.doses_ml.setdefault(output, pulses * io.values[f"{output}_pulse_volume"])
+            io.doses_ml.setdefault(output, pulses * io.values[pulse_volume_signal(output)])
             state.mixed_at_s = io.now + self.mixing_delay
 
     def rest(self, state: TitrationState, io: Io) -> None:
         for output, left in ((self.acid, self.acid_left), (self.base, self.base_left)):
-            io.put(left, self.bottle - io.values[f"{output}_volume"] + state.refilled_at_ml.get(output, 0.0))
+            io.put(
+                left, self.bottle - io.values[total_signal(output)] + state.refilled_at_ml.get(output, 0.0)
+            )
 
     def actions(self) -> Mapping[str, str]:
         return {"refill": "Say that the bottle of acid, or of base, is full again."}
@@ -64,4 +67,4 @@ class Titration(Block[TitrationState]):
         outputs = {"acid": self.acid, "base": self.base}
         if (output := outputs.get(str(command.value).lower())) is None:
             raise InputError(f"say which bottle was filled. {suggest(str(command.value), outputs)}")
-        return lambda: state.refilled_at_ml.update({output: io.values[f"{output}_volume"] or 0.0})
+        return lambda: state.refilled_at_ml.update({output: io.values[total_signal(output)] or 0.0})

@@ -7,6 +7,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.settings import in_unit
+from labctl.control.outputs import pulse_volume_signal, total_signal
 from labctl.control.program import RECORDING_OK
 from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.state import Prompt
@@ -187,14 +188,16 @@ class DoseStep(Step):
             for pump in self._pumps.values():
                 context.io.doses_ml.pop(pump.output.name, None)
             raise
-        progress.totals_ml = {s: context.io.values[f"{p.output.name}_volume"] for s, p in self._pumps.items()}
+        progress.totals_ml = {
+            s: context.io.values[total_signal(p.output.name)] for s, p in self._pumps.items()
+        }
         progress.enter("pumped", context.io.now)
 
     def _record_pumped(self, context: RecipeContext) -> str:
         """Returns what missed. Interlocks act after blocks, so only the next scan's totals can tell."""
         progress, missed = context.progress, []
         for substance, pump in self._pumps.items():
-            if context.io.values[f"{pump.output.name}_volume"] > progress.totals_ml.get(substance, 0.0):
+            if context.io.values[total_signal(pump.output.name)] > progress.totals_ml.get(substance, 0.0):
                 self._record(context, substance, "pump", progress.stage_began_s)
             else:
                 missed.append(pump.output.name)
@@ -207,7 +210,7 @@ class DoseStep(Step):
             self.dose[substance]
             * pump.ml_per_mg_l
             * pump.pulse_s
-            / values[f"{pump.output.name}_pulse_volume"]
+            / values[pulse_volume_signal(pump.output.name)]
             for substance, pump in self._pumps.items()
         )
         return bool(context.io.now < context.progress.stage_began_s + longest_s)

@@ -8,7 +8,7 @@ from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.units import convert
 from labctl.control.commands import LONGEST_MANUAL_S
-from labctl.control.outputs import Output
+from labctl.control.outputs import Output, pulse_volume_signal
 from labctl.engine.calibration.dialog import Choice, NumberField, Numbers, Stage
 from labctl.engine.calibration.fits import CalibrationFit, fit_pulse, fit_pump
 from labctl.engine.calibration.procedure import Procedure
@@ -141,7 +141,7 @@ class PulseProcedure(DeliveryProcedure):
 
     @property
     def _nominal_ml(self) -> float:
-        return float(self.engine.rig.program.setpoints[self.output.pulse_volume] or 0)
+        return float(self.engine.rig.program.setpoints[pulse_volume_signal(self.name)] or 0)
 
     def take_out(self) -> tuple[str, ...]:
         scan = self.engine.scan
@@ -176,11 +176,11 @@ class PulseProcedure(DeliveryProcedure):
         )
 
     def apply(self, gain: float, offset: float) -> None:
-        self.ask("set", self.output.pulse_volume, gain * self._nominal_ml)
+        self.ask("set", pulse_volume_signal(self.name), gain * self._nominal_ml)
 
     def apply_at_start(self, gain: float, offset: float) -> None:
         """A volume that was restored with the other setpoints may be an operator's later word."""
-        if self.engine.scan.io.values[self.output.pulse_volume] == self._nominal_ml:
+        if self.engine.scan.io.values[pulse_volume_signal(self.name)] == self._nominal_ml:
             self.apply(gain, offset)
 
     def run(self) -> Choice:
@@ -192,7 +192,7 @@ class PulseProcedure(DeliveryProcedure):
         if not numbers["pulses"].is_integer():
             raise InputError("pulses must be a whole number")
         output, values, count = self.output, self.engine.scan.io.values, int(numbers["pulses"])
-        totals_ml, each_ml = self.engine.scan.outputs.state.totals_ml, values[output.pulse_volume]
+        totals_ml, each_ml = self.engine.scan.outputs.state.totals_ml, values[pulse_volume_signal(self.name)]
         assert output.pulse_s is not None
         period_s = self.engine.rig.program.period_ms / 1000
         interval_s = math.ceil((output.pulse_s + _BETWEEN_PULSES_S) / period_s) * period_s
@@ -206,7 +206,8 @@ class PulseProcedure(DeliveryProcedure):
             is_counted = math.isclose(
                 totals_ml.get(self.name, 0.0) - before_ml, asked * each_ml, abs_tol=1e-6
             )
-            if (reason := self.obstacle()) or not is_counted or values[output.pulse_volume] != each_ml:
+            is_same_size = values[pulse_volume_signal(self.name)] == each_ml
+            if (reason := self.obstacle()) or not is_counted or not is_same_size:
                 return self.ready(reason or "a pulse was left out, added or changed")
             if asked == count:
                 return self.weighing(lambda given_ml: fit_pulse(count, given_ml, self._nominal_ml))

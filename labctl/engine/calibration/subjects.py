@@ -8,6 +8,7 @@ from typing import Any
 from labctl.base.errors import InputError
 from labctl.base.signals import Signal
 from labctl.base.units import conversion
+from labctl.control.outputs import pulse_volume_signal
 from labctl.devices.bindings import WaterSource
 from labctl.devices.wiring import DevicePlan, Wire
 from labctl.engine.calibration.file import Kind
@@ -120,8 +121,8 @@ def _wiring(rig: Rig, plan: DevicePlan, wire: Wire) -> str:
     if keys.water:
         words.append(f"water {_pairs(keys.water.model_dump())}")
     if wire.use == "pulse":
-        output = rig.program.outputs[name]
-        words.append(f"pulse {output.pulse_s:g} s of {rig.program.setpoints[output.pulse_volume]}")
+        volume_ml = rig.program.setpoints[pulse_volume_signal(name)]
+        words.append(f"pulse {rig.program.outputs[name].pulse_s:g} s of {volume_ml}")
     return "; ".join([*words, f"in {wire.signal.unit or 'no unit'}"])
 
 

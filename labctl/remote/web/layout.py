@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from labctl.base.signals import Role, Signal
+from labctl.control.outputs import total_signal
 from labctl.control.program import RIG, WiredBlock, running_signal
 from labctl.remote.web.access import check_settings, parse_address
 from labctl.remote.web.table import Dashboard, DiagramTank, read_dashboard
@@ -93,7 +94,7 @@ class _ApparatusLayout:
         return [name for wired in blocks for name in wired.gives] + entered
 
     def _titrants(self) -> tuple[str, ...]:
-        return tuple(f"{name}_volume" for name in self._wired("titration", "acid", "base"))
+        return tuple(map(total_signal, self._wired("titration", "acid", "base")))
 
     def _trended(self, numbers: Sequence[str]) -> list[tuple[str, ...]]:
         """The first two also stand on the overview."""
