@@ -40,7 +40,7 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _options(
+def _root_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
@@ -55,7 +55,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # not every console can show °C
     try:
         app = gather(__name__, "Run a pilot membrane bioreactor and a respirometer.")
-        app.callback()(_options)
+        app.callback()(_root_options)
         app(prog_name="labctl")
     except (InputError, RefusedError) as error:
         print(f"labctl: {error}", file=sys.stderr)

@@ -5,64 +5,67 @@
 def our(source: Path, *, table: TableOptions) -> None: ...
 """
 
-import functools
-import inspect
 import sys
-from collections.abc import Callable, Iterable
-from enum import StrEnum
-from typing import Annotated, Any
-
-import typer
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Annotated, Literal
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option, option_group
 from labctl.tables.options import TableOptions
 
 __all__ = ["TableOptions", "pairs", "print_notes", "table_options", "untimed_table_options"]
 
-Command = Callable[..., None]
+
+def _file_options(
+    unit: Annotated[
+        list[str] | None, option("--unit", "COLUMN=UNIT", "The unit of a column. May be repeated.")
+    ] = None,
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        option("--decimal", None, "The decimal mark, where 1,234 could be either."),
+    ] = None,
+    encoding: Annotated[
+        str | None, option("--encoding", "NAME", "The text encoding, such as cp1250.")
+    ] = None,
+    sheet: Annotated[
+        str | None, option("--sheet", "NAME", "The sheet of a workbook, by name or number.")
+    ] = None,
+) -> TableOptions:
+    units = pairs(unit, "--unit", "COLUMN=UNIT")
+    return TableOptions(decimal=decimal, encoding=encoding, sheet=sheet, units=units)
 
 
-class _Dates(StrEnum):
-    DAY_FIRST = "day-first"
-    MONTH_FIRST = "month-first"
+untimed_table_options = option_group("table", _file_options)
 
 
-class _Decimal(StrEnum):
-    POINT = "point"
-    COMMA = "comma"
-
-
-def _option(name: str, kind: Any, metavar: str | None, help: str) -> inspect.Parameter:
-    option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=help)
-    annotation: Any = Annotated[kind | None, option]
-    return inspect.Parameter(
-        f"table_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+@untimed_table_options
+def _log_options(
+    time: Annotated[str | None, option("--time", "COLUMN", "The time column, by name or number.")] = None,
+    time_unit: Annotated[
+        str | None,
+        option("--time-unit", "UNIT", "What its numbers count: ms, s, min, h, d, unix, labview or excel."),
+    ] = None,
+    dates: Annotated[
+        Literal["day-first", "month-first"] | None,
+        option("--dates", None, "How to read a date such as 01/02/2024."),
+    ] = None,
+    timezone: Annotated[
+        str | None,
+        option("--timezone", "ZONE", "The zone of the log's clock, such as Europe/Rome or +01:00."),
+    ] = None,
+    saturation: Annotated[
+        str | None, option("--saturation", "DO", "The DO at 100 % air saturation, such as '8.4 mg/L'.")
+    ] = None,
+    *,
+    table: TableOptions,
+) -> TableOptions:
+    return replace(
+        table, time=time, time_unit=time_unit, dates=dates, timezone=timezone, saturation=saturation
     )
 
 
-_LOG_OPTIONS = (
-    _option("time", str, "COLUMN", "The time column, by name or number."),
-    _option("time_unit", str, "UNIT", "What its numbers count: ms, s, min, h, d, unix, labview or excel."),
-    _option("dates", _Dates, None, "How to read a date such as 01/02/2024."),
-    _option("timezone", str, "ZONE", "The zone of the log's clock, such as Europe/Rome or +01:00."),
-    _option("saturation", str, "DO", "The DO at 100 % air saturation, such as '8.4 mg/L'."),
-)
-_FILE_OPTIONS = (
-    _option("unit", list[str], "COLUMN=UNIT", "The unit of a column. May be repeated."),
-    _option("decimal", _Decimal, None, "The decimal mark, where 1,234 could be either."),
-    _option("encoding", str, "NAME", "The text encoding, such as cp1250."),
-    _option("sheet", str, "NAME", "The sheet of a workbook, by name or number."),
-)
-
-
-def table_options(command: Command) -> Command:
-    """Give `command` the options for reading a log. It receives them as its parameter `table`."""
-    return _with_options(command, _LOG_OPTIONS + _FILE_OPTIONS)
-
-
-def untimed_table_options(command: Command) -> Command:
-    """Like `table_options`, for a table that has no time column."""
-    return _with_options(command, _FILE_OPTIONS)
+table_options = option_group("table", _log_options)
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -81,17 +84,3 @@ def pairs(given: Iterable[str] | None, option: str, form: str) -> dict[str, str]
             raise InputError(f"{option} is given twice for '{key}'")
         found[key] = value
     return found
-
-
-def _with_options(command: Command, options: tuple[inspect.Parameter, ...]) -> Command:
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        given = {option.name.removeprefix("table_"): arguments.pop(option.name) for option in options}
-        units = pairs(given.pop("unit"), "--unit", "COLUMN=UNIT")
-        command(**arguments, table=TableOptions(**given, units=units))
-
-    own = inspect.signature(command, eval_str=True).parameters
-    parameters = [*(parameter for name, parameter in own.items() if name != "table"), *options]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run

@@ -1,24 +1,17 @@
-"""The arguments and options that the respirometric analyses have in common.
+"""The arguments and options that the respirometric analyses have in common."""
 
-@app.command()
-@table_options
-@respirometry_options
-def decay(*, test: Test, table: TableOptions) -> None: ...
-"""
-
-import functools
-import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option, option_group
 from labctl.cli._table import TableOptions, print_notes
-from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, period_s, quantity, show
+from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, optional, period_s, quantity, show
 
 if TYPE_CHECKING:
     from labctl.results.respirometry.reduced import Reduced
@@ -28,10 +21,6 @@ if TYPE_CHECKING:
 
 _LONGEST_LAG_S = 600
 _MOST_MG_L = 1e6
-
-
-def option(name: str, metavar: str, help: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=help)
 
 
 Do = Annotated[str | None, option("--do", "COLUMN", "The DO column, or a signal such as resp1.do.")]
@@ -59,10 +48,6 @@ def kla_per_h(text: str | None) -> float | None:
 
 def vss_g_l(text: str | None) -> float | None:
     return optional(text, "--vss", "g/L", 0.001, 100)
-
-
-def optional(text: str | None, name: str, unit: str, least: float, most: float) -> float | None:
-    return None if text is None else quantity(text, name, unit, least, most)
 
 
 def distinct(paths: Sequence[Path]) -> Sequence[Path]:
@@ -164,16 +149,4 @@ def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | N
     return doses
 
 
-def respirometry_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` the fields of `RespirometryOptions` as options, in its parameter `test`."""
-    shared = inspect.signature(RespirometryOptions).parameters
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        test = RespirometryOptions(**{name: arguments.pop(name) for name in shared})
-        command(**arguments, test=test)
-
-    own = (each for name, each in inspect.signature(command).parameters.items() if name != "test")
-    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return run
+respirometry_options = option_group("test", RespirometryOptions)

@@ -78,3 +78,7 @@ def quantity(text: str, option: str, unit: str, least: float = -math.inf, most: 
     if not least <= number <= most:
         raise InputError(f"{option} must be from {least:g} to {f'{most:g} {unit}'.rstrip()}, not {text}")
     return number
+
+
+def optional(text: str | None, name: str, unit: str, least: float, most: float) -> float | None:
+    return None if text is None else quantity(text, name, unit, least, most)

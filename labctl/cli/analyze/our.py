@@ -19,11 +19,10 @@ from labctl.cli.analyze._respirometry import (
     ProbeLag,
     Vss,
     kla_per_h,
-    optional,
     probe_lag_s,
     vss_g_l,
 )
-from labctl.cli.analyze._shared import From, Json, PlotFile, To, period_s, write_plots
+from labctl.cli.analyze._shared import From, Json, PlotFile, To, optional, period_s, write_plots
 
 if TYPE_CHECKING:
     from labctl.results.respirometry.respirogram import Respirogram

@@ -4,16 +4,16 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli._options import option
 from labctl.cli._table import TableOptions, table_options
 from labctl.cli.analyze._respirometry import (
     Kla,
     RespirometryOptions,
     kla_per_h,
-    option,
-    optional,
     respirometry_options,
     vss_g_l,
 )
+from labctl.cli.analyze._shared import optional
 
 app = typer.Typer()
 

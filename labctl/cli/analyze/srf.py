@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
+from labctl.cli._options import option
 from labctl.cli._table import TableOptions, print_notes, untimed_table_options
-from labctl.cli.analyze._respirometry import distinct, option, optional
-from labctl.cli.analyze._shared import Json, PlotFile, quantity, show
+from labctl.cli.analyze._respirometry import distinct
+from labctl.cli.analyze._shared import Json, PlotFile, optional, quantity, show
 
 app = typer.Typer()
 
