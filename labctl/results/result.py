@@ -28,6 +28,7 @@ class Result:
     """What lies behind the estimates, such as each dose: rows of plain values under a JSON key."""
     headings: Mapping[str, str] = field(default_factory=dict)
     """What a page calls the keys of those rows, with their units. Text keeps the keys, which are narrower."""
+    extra_json: Mapping[str, Any] = field(default_factory=dict)
 
     def as_json(self) -> dict[str, Any]:
         results = {
@@ -39,7 +40,7 @@ class Result:
             for name, rows in self.tables.items()
         }
         head = {"analysis": self.analysis, "results": results, "warnings": list(self.warnings)}
-        return {**head, "method": self.method, **tables}
+        return {**head, "method": self.method, **self.extra_json, **tables}
 
     def as_text(self) -> str:
         """The estimates come after the tables, so that they are still on the screen at the end."""

@@ -62,6 +62,14 @@ class _Source(ABC, Generic[C]):
         self._channels = channels
         self._period_ms = (FIRST_MS, LAST_MS)
 
+    @property
+    def is_simulated(self) -> bool:
+        return bool(self.recording and any(each.mode == "simulated" for each in self.recording.sessions))
+
+    def provenance(self) -> list[str]:
+        """The warning that a simulated run's figures need."""
+        return ["This is a simulated run: its figures were not measured."] if self.is_simulated else []
+
     def between(self, start_s: float, end_s: float) -> Self:
         """This source, reading only the events and samples of a period, so that its length costs nothing.
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.base.page import Part, page
 
 if TYPE_CHECKING:
-    from labctl.base.page import Part
     from labctl.results.result import Result
     from labctl.results.source import Source
 
@@ -37,19 +37,19 @@ PlotFile = Annotated[
 def show(result: "Result", as_json: bool, plot: Path | None) -> None:
     """Write the plots of `result` if asked to, and print it."""
     if plot:
-        write_plots(plot, f"labctl analyze {result.analysis}", result.plots())
+        _write_plots(plot, result)
     print(json.dumps(result.as_json(), allow_nan=False) if as_json else result.as_text())
 
 
-def write_plots(path: Path, title: str, plots: Sequence["Part"]) -> None:
+def _write_plots(path: Path, result: "Result") -> None:
     from labctl.base.files import output_file
-    from labctl.base.page import page
 
     # The check on the name also keeps a slip of the hand from overwriting the data.
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"--plot writes a web page: give it a file name that ends in .html, not {path}")
     with output_file(path) as draft:
-        draft.write_text(page(title, plots or ["There is nothing to plot."]), encoding="utf-8")
+        plots: Sequence[Part] = result.plots() or ["There is nothing to plot."]
+        draft.write_text(page(f"labctl analyze {result.analysis}", plots), encoding="utf-8")
     print(f"The plots are in {path}.", file=sys.stderr)
 
 

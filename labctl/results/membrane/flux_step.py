@@ -17,7 +17,7 @@ from labctl.analysis.membrane.steps import (
 )
 from labctl.base.errors import InputError
 from labctl.base.water import viscosity_pa_s
-from labctl.results.membrane.log import MembraneColumns, MembraneLog, provenance, read_membrane
+from labctl.results.membrane.log import MembraneColumns, MembraneLog, read_membrane
 from labctl.results.membrane.plots import flux_step_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -74,7 +74,7 @@ def flux_step(
     return Result(
         _ANALYSIS,
         {key: each for key, each in (("critical_flux", critical), ("fouling_onset", onset)) if each},
-        [*warnings, *provenance(source)],
+        [*warnings, *source.provenance()],
         method,
         lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical, onset),
         {"steps": [_row(step) for step in steps]},

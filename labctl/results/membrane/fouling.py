@@ -18,13 +18,7 @@ from labctl.analysis.membrane.trend import (
 )
 from labctl.base.errors import InputError
 from labctl.base.signals import Event
-from labctl.results.membrane.log import (
-    MembraneColumns,
-    MembraneLog,
-    check_apparatus,
-    provenance,
-    read_membrane,
-)
+from labctl.results.membrane.log import MembraneColumns, MembraneLog, check_apparatus, read_membrane
 from labctl.results.membrane.plots import fouling_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -77,7 +71,7 @@ def fouling(
             cycle for cycle in map(recorded_cycle, events) if start_s <= cycle.start_s <= cycle.end_s <= end_s
         ]
     result = fouling_of_cycles(cycles, limit_kpa)
-    return dataclasses.replace(result, warnings=[*result.warnings, *provenance(source)])
+    return dataclasses.replace(result, warnings=[*result.warnings, *source.provenance()])
 
 
 def recorded_cycle(event: Event) -> FiltrationRun:

@@ -101,13 +101,6 @@ def check_apparatus(source: Source, apparatus: str | None) -> None:
         raise InputError(f"{source.path}: has no apparatus '{apparatus}'. {suggest(apparatus, known)}")
 
 
-def provenance(source: Source) -> list[str]:
-    """The warning that a simulated run's figures need."""
-    sessions = source.recording.sessions if source.recording else ()
-    simulated = any(session.mode == "simulated" for session in sessions)
-    return ["This is a simulated run: its figures were not measured."] if simulated else []
-
-
 def _own_tmp(source: Source, apparatus: str | None) -> str | None:
     """None leaves the choice to the source."""
     if apparatus is None:

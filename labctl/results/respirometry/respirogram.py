@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from labctl.recording.reader import FIRST_MS, LAST_MS
 from labctl.results.source import Source, Trace
 from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 
-UNIT = "mg/L/h"
 NO_AERATION = "none"
 _AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
 _BRIEF_FIT_S = 120.0
@@ -28,11 +27,13 @@ _WARMEST_C = 50.0
 @dataclass(frozen=True)
 class Respirogram:
     do: Trace
+    method: Method | Literal["kla"]
     probe_lag_s: float
     points: list[OurPoint]
     rejected: list[Rejection]
     aerating: Floats | None = None
     """1 or 0 at each reading of `do`, if the log says when the air was on."""
+    warnings: tuple[str, ...] = ()
 
 
 def respirogram(
@@ -67,12 +68,11 @@ def respirogram(
     aerating = None if air is None else _aerating(source, air, trace.time_s)
     points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
     brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
+    warnings: tuple[str, ...] = ()
     if brief and method == "auto" and not probe_lag_s:
-        source.notes.append(
-            f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. "
-            "With a slow probe they read low, unless --probe-lag is given."
-        )
-    return Respirogram(trace, probe_lag_s, points, rejected, aerating)
+        cure = "With a slow probe they read low, unless --probe-lag is given."
+        warnings = (f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. {cure}",)
+    return Respirogram(trace, method, probe_lag_s, points, rejected, aerating, warnings)
 
 
 def aerated_respirogram(
@@ -109,7 +109,7 @@ def aerated_respirogram(
     points = aerated_our(trace.time_s, trace.values, kla_per_h, saturation_mg_l)
     span_s = trace.time_s[[0, -1]].tolist() if len(trace.time_s) else [0.0, 0.0]
     rejected = [] if points else [Rejection(span_s[0], span_s[1], "There are too few good DO readings.")]
-    return Respirogram(trace, 0.0, points, rejected)
+    return Respirogram(trace, "kla", 0.0, points, rejected)
 
 
 def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:

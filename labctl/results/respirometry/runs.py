@@ -167,6 +167,7 @@ def _run(
     end_s: float,
 ) -> Experiment:
     found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
+    source.notes += found.warnings
     if not len(found.do.time_s):
         raise InputError(f"{source.path}: has no readings of {found.do.name}.")
     start_s, end_s = max(start_s, float(found.do.time_s[0])), min(end_s, float(found.do.time_s[-1]))
@@ -176,7 +177,6 @@ def _run(
         if (e.kind, e.apparatus) == ("dose", _apparatus(do)) and start_s - _TOGETHER_S <= e.time_s <= end_s
     ]
     columns = np.array([(p.start_s, p.end_s, p.our) for p in found.points]).reshape(-1, 3).T
-    sessions = source.recording.sessions if source.recording else ()
     return Experiment(
         _apparatus(do) if source.recording else "",
         start_s,
@@ -188,7 +188,7 @@ def _run(
         _temperature(source.between(start_s, end_s), given, found.do.name),
         given.vss_g_l or _vss_g_l(source, found.do.name, end_s),
         _within(source, given.doses, start_s, end_s) or recorded,
-        any(session.mode == "simulated" for session in sessions),
+        source.is_simulated,
     )
 
 

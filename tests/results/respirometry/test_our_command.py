@@ -53,7 +53,9 @@ def analysed(path, **choices):
 
 def test_json_counts_seconds_from_the_first_row(tmp_path):
     result = json.loads(labctl("analyze", "our", write_log(tmp_path), "--probe-lag", "25s", "--json").stdout)
-    assert list(result) == ["unit", "points", "rejected"]
+    assert list(result) == ["analysis", "results", "warnings", "method", "unit", "points", "rejected"]
+    assert result["results"]["our_median"]["value"] == pytest.approx(80, rel=0.02)
+    assert "probe lag of 25 s" in result["method"]
     assert (result["unit"], result["rejected"]) == ("mg/L/h", [])
     assert [point["our"] for point in result["points"]] == pytest.approx([80] * 6, rel=0.02)
     first = result["points"][0]
@@ -63,10 +65,11 @@ def test_json_counts_seconds_from_the_first_row(tmp_path):
 
 def test_the_table_covers_the_period_asked_for(recording):
     shown = labctl("analyze", "our", recording, "--do", "resp1.do", "--from", "4min", "--to", "12min").stdout
-    times = [int(row.split()[0]) for row in shown.split("\n\n")[0].splitlines()[1:]]
+    times = [float(row.split()[0]) for row in shown.split("\n\n")[0].splitlines()[1:]]
     assert len(times) >= 2
     assert all(240 < time_s < 720 for time_s in times)
-    assert "median" in shown
+    assert "Median OUR" in shown
+    assert "Warning: This is a simulated run" in shown
 
 
 def test_no_our_is_an_answer_and_says_why(tmp_path):
@@ -106,8 +109,10 @@ def test_the_aeration_column_can_be_ignored(tmp_path):
 
 def test_short_falls_with_no_known_lag_come_with_a_warning(tmp_path):
     path = write_log(tmp_path)
-    assert "read low" in analysed(path, aeration="none")[1]
-    assert "read low" not in analysed(path, aeration="none", probe_lag_s=25)[1]
+    done = labctl("analyze", "our", path, "--aeration", "none", "--json")
+    assert "read low" in done.stderr
+    assert "read low" in json.loads(done.stdout)["warnings"][0]
+    assert analysed(path, aeration="none", probe_lag_s=25)[0].warnings == ()
 
 
 def test_a_recording_is_analysed_by_the_method_that_it_used(recording):
