@@ -83,6 +83,15 @@ def test_every_link_leads_somewhere(page):
             )
 
 
+def test_the_architecture_names_every_folder_and_no_path_that_is_gone():
+    named = set(re.findall(r"`([\w./]+(?:/|\.py|\.js))`", text_of("architecture.md")))
+    roots = [ROOT / top for top in ("labctl", "drivers", "simulators", "tests")]
+    paths = [f"{path.as_posix()}/" for root in roots for path in (root, *root.rglob("*"))]
+    assert [name for name in named if not any(path.endswith(f"/{name.rstrip('/')}/") for path in paths)] == []
+    folders = {file.parent.name for file in (ROOT / "labctl").glob("*/**/__init__.py")}
+    assert folders <= {part for name in named for part in name.split("/")}
+
+
 def test_the_manual_names_every_page_command_action_and_key():
     manual = "\n".join(page.read_text("utf-8") for page in PAGES)
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
