@@ -6,7 +6,7 @@ from labctl.control import saved_state
 from labctl.control.blocks.band import Band
 from labctl.control.scan import Scan
 from labctl.engine.requests import parse_request
-from support.rigs import Bench
+from support.rigs import SteppedRig
 
 
 def send(bench, verb, target, payload):
@@ -20,7 +20,7 @@ def send(bench, verb, target, payload):
     "payload", ["2.5", "2,5", " 2.5 mg/L\r\n", "2500 µg/L", '{"value": 2.5, "id": 7}', '"2.5"', "\ufeff2.5"]
 )
 def test_a_number_as_people_send_it(payload):
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     send(bench, "set", "resp1.do_low", payload)
     assert bench["resp1.do_low"] == 2.5
 
@@ -56,7 +56,7 @@ def test_a_number_as_people_send_it(payload):
     ],
 )
 def test_a_refused_command_says_why_and_changes_nothing(target, payload, reason):
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     before = saved_state.save(bench.scan)
     with pytest.raises(InputError, match=reason):
         send(bench, "set", target, payload)
@@ -64,7 +64,7 @@ def test_a_refused_command_says_why_and_changes_nothing(target, payload, reason)
 
 
 def test_manual_holds_an_output_until_it_expires():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     send(bench, "set", "resp1.heater", "ON for=1 min")
     bench.forced["resp1.temperature"] = 25.0
     bench.step()
@@ -72,7 +72,7 @@ def test_manual_holds_an_output_until_it_expires():
 
 
 def test_auto_ends_manual():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.set("mbr.waste_valve", True)
     bench.step()
     assert bench.written["mbr.waste_valve"]
@@ -82,7 +82,7 @@ def test_auto_ends_manual():
 
 
 def test_a_dose_by_hand_is_given_once_and_counted():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.set("resp1.acid", "0.5 mL")
     bench.run(5)
     assert [pulse[1:] for pulse in bench.pulses] == [("resp1.acid", 1.5)]
@@ -93,7 +93,7 @@ def test_a_dose_by_hand_is_given_once_and_counted():
 
 
 def test_a_dose_by_hand_that_an_interlock_would_forbid_is_refused():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.set("resp1.acid", 0.1)
     bench.step()
     with pytest.raises(RefusedError, match="only just been dosed"):
@@ -101,7 +101,7 @@ def test_a_dose_by_hand_that_an_interlock_would_forbid_is_refused():
 
 
 def test_a_block_stops_and_starts_alone():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.run(5)
     bench.do("mbr.stop", "filtration")
     bench.step()
@@ -117,7 +117,7 @@ def test_a_block_stops_and_starts_alone():
 
 
 def test_an_emergency_stop_holds_one_apparatus_until_reset_and_start():
-    bench = Bench("pilot")
+    bench = SteppedRig("pilot")
     bench.run(5)
     bench.set("mbr.feed_pump", 100)
     bench.do("mbr.estop")
@@ -138,7 +138,7 @@ def test_an_emergency_stop_holds_one_apparatus_until_reset_and_start():
 
 
 def test_an_emergency_stop_cuts_a_running_pulse():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.set("resp2.base", 1)
     bench.step()
     bench.do("rig.estop")
@@ -146,7 +146,7 @@ def test_an_emergency_stop_cuts_a_running_pulse():
 
 
 def test_a_failing_block_leaves_its_outputs_safe_and_the_rest_running(monkeypatch):
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     with monkeypatch.context() as patch:
         patch.setattr(Band, "regulate", lambda *_: 1 / 0)
         bench.run(5)
@@ -159,7 +159,7 @@ def test_a_failing_block_leaves_its_outputs_safe_and_the_rest_running(monkeypatc
 
 
 def test_a_loaded_state_goes_on_exactly():
-    bench = Bench("pilot")
+    bench = SteppedRig("pilot")
     bench.set("resp1.heater", "on")
     bench.forced["resp2.ph"] = Quality.BAD
     bench.run(700)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from support.rigs import Bench
+from support.rigs import SteppedRig
 
 KEPT = [
     *(f"mbr.{name}" for name in ("tmp", "our", "filtration_phase", "bio_phase", "net_flux", "level")),
@@ -16,7 +16,7 @@ KEPT = [
 
 @pytest.fixture(scope="module")
 def pilot():
-    bench = Bench("pilot")
+    bench = SteppedRig("pilot")
     bench.run(6.5 * 3600, KEPT)
     return bench
 
@@ -76,7 +76,7 @@ def test_the_mbr_is_fed_cooled_wasted_and_tested(pilot):
 
 
 def test_the_pump_runs_only_through_a_valve_that_is_already_open():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.set("mbr.filter_time", 30)
     directions = set()
     for _ in range(200):
@@ -91,7 +91,7 @@ def test_the_pump_runs_only_through_a_valve_that_is_already_open():
 
 
 def test_the_pump_waits_for_a_valve_that_is_shut_by_hand():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.run(10)
     bench.set("mbr.filter_valve", "off")
     bench.run(2)
@@ -99,7 +99,7 @@ def test_the_pump_waits_for_a_valve_that_is_shut_by_hand():
 
 
 def test_flux_and_tmp_follow_the_setpoint():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.run(200)
     before = bench["mbr.tmp"]
     bench.set("mbr.flux_setpoint", 25)
@@ -109,7 +109,7 @@ def test_flux_and_tmp_follow_the_setpoint():
 
 
 def test_the_submerged_rig_relaxes_dilutes_and_never_reverses():
-    bench = Bench("mbr-submerged")
+    bench = SteppedRig("mbr-submerged")
     names = ("filtration_phase", "feed_valve", "permeate_pump", "anoxic_level", "our", "tmp")
     bench.run(7000, [f"mbr.{name}" for name in names])
     assert {("filter", 540), ("relax", 60)} <= durations(bench.samples["mbr.filtration_phase"])
@@ -120,7 +120,7 @@ def test_the_submerged_rig_relaxes_dilutes_and_never_reverses():
 
 
 def test_relaxation_finds_the_static_head():
-    bench = Bench("mbr-submerged", ('depth = "0.5275 m"', 'depth = "0.2 m"'))
+    bench = SteppedRig("mbr-submerged", ('depth = "0.5275 m"', 'depth = "0.2 m"'))
     bench.until(lambda: bench["mbr.filtration_phase"] == "relax", 900)
     bench.run(58)
     assert bench["mbr.tmp"] == pytest.approx(0, abs=0.15)
@@ -128,7 +128,7 @@ def test_relaxation_finds_the_static_head():
 
 def test_pid_holds_do_with_an_on_off_valve():
     pid = 'type = "pid"\nproportional_band = "3 mg/L"\nintegral_time = "1 min"\nperiod = "10 s"\ninput = "do"'
-    bench = Bench("mbr-sidestream", ('type = "band"\ninput = "do"', pid), ('width = "0.4 mg/L"\n', ""))
+    bench = SteppedRig("mbr-sidestream", ('type = "band"\ninput = "do"', pid), ('width = "0.4 mg/L"\n', ""))
     bench.do("mbr.stop", "our_test")
     bench.run(1000, ["mbr.do"])
     assert np.mean(bench.values("mbr.do", after_s=600)) == pytest.approx(2, abs=0.1)
@@ -139,14 +139,14 @@ def test_the_published_methods_run_live(method):
     quick = ('sludge = "naples"', 'sludge = "naples"\nsolids = "25 g/L"')
     results = {}
     for each in ("auto", method):
-        bench = Bench("respirometer", quick, ('method = "auto"', f'method = "{each}"'))
+        bench = SteppedRig("respirometer", quick, ('method = "auto"', f'method = "{each}"'))
         bench.run(2400, ["resp1.our"])
         results[each] = np.median(bench.values("resp1.our"))
     assert results[method] == pytest.approx(results["auto"], rel=0.15)
 
 
 def test_wasting_follows_a_wanted_sludge_age():
-    bench = Bench("mbr-submerged")
+    bench = SteppedRig("mbr-submerged")
     bench.set("mbr.sludge_age_setpoint", 37)
     bench.do("mbr.waste")
     bench.run(120)
@@ -154,7 +154,7 @@ def test_wasting_follows_a_wanted_sludge_age():
 
 
 def test_lab_results_complete_the_indicators():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.run(7200)
     assert bench["mbr.food_to_mass"] is None
     bench.set("mbr.mlss", "8 g/L")

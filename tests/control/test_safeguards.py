@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from labctl.base.errors import RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Quality
-from support.rigs import Bench, rig
+from support.rigs import SteppedRig, rig
 
 PUMPS = [f"mbr.{name}_pump" for name in ("feed", "recycle", "loop_feed", "loop", "permeate")]
 
 
 def test_low_level_acts_within_one_scan_and_latches():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.set("mbr.aeration", "off")
     bench.set("mbr.feed_pump", 300)
     bench.run(5)
@@ -36,7 +36,7 @@ def test_low_level_acts_within_one_scan_and_latches():
 
 
 def test_a_missing_reading_holds_the_outputs_without_latching():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.forced["mbr.level"] = Quality.STALE
     bench.run(3)
     assert not any(bench.written[pump] for pump in PUMPS)
@@ -48,7 +48,7 @@ def test_a_missing_reading_holds_the_outputs_without_latching():
 
 @pytest.mark.parametrize("quality", [Quality.STALE, Quality.BAD])
 def test_without_do_the_air_is_timed_and_there_is_no_our(quality):
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.forced["resp1.do"] = quality
     bench.run(1500, ["resp1.aeration", "resp1.our", "resp2.our"])
     spans = {(on, b - a) for (a, on), (b, _) in itertools.pairwise(bench.samples["resp1.aeration"])}
@@ -58,7 +58,7 @@ def test_without_do_the_air_is_timed_and_there_is_no_our(quality):
 
 
 def test_a_fall_in_which_the_probe_froze_gives_no_our():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.run(400)
     bench.fault("resp1", "do_frozen")
     bench.run(1200, ["resp1.our"])
@@ -67,7 +67,7 @@ def test_a_fall_in_which_the_probe_froze_gives_no_our():
 
 
 def test_a_silent_device_gets_no_dose_and_its_outputs_give_no_figures():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.forced |= {"rig.relays_online": False, "resp1.ph": 8.0}
     bench.run(1200, ["resp1.our"])
     assert (bench.pulses, bench.samples["resp1.our"], bench["resp1.aeration"]) == ([], [], None)
@@ -78,7 +78,7 @@ def alarm_changes(bench):
 
 
 def test_an_alarm_has_delay_and_deadband_and_stands_until_acknowledged():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     for temperature, seconds, changes in (
         (38.5, 59, []),
         (37.9, 1, []),
@@ -96,7 +96,7 @@ def test_an_alarm_has_delay_and_deadband_and_stands_until_acknowledged():
 
 
 def test_a_shelved_alarm_is_silent_until_its_expiry_also_across_a_restart():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.do("resp1.shelve", "warm", **{"for": "10 min"})
     bench.forced["resp1.temperature"] = 39.0
     bench.run(200)
@@ -110,7 +110,7 @@ def test_a_shelved_alarm_is_silent_until_its_expiry_also_across_a_restart():
     [("always", 9999, True), ("never", 1, False), ("10 min", 500, True), ("10 min", 700, False)],
 )
 def test_the_resume_policy(policy, down_s, resumed):
-    bench = Bench("pilot", ('resume = "always"', f'resume = "{policy}"'))
+    bench = SteppedRig("pilot", ('resume = "always"', f'resume = "{policy}"'))
     bench.set("mbr.flux_setpoint", 25)
     bench.set("mbr.mlss", 8)
     bench.set("resp1.acid", 0.2)
@@ -127,7 +127,7 @@ def test_the_resume_policy(policy, down_s, resumed):
 
 
 def test_an_edited_setpoint_takes_the_value_of_the_file():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.set("mbr.flux_setpoint", 25)
     bench.set("mbr.filter_time", 300)
     bench.restart(5, rig("mbr-sidestream", ('"31.8 LMH"', '"20 LMH"')))
@@ -135,7 +135,7 @@ def test_an_edited_setpoint_takes_the_value_of_the_file():
 
 
 def test_a_wasting_cut_by_a_crash_is_not_repeated_and_waits_for_confirmation():
-    bench = Bench("mbr-submerged")
+    bench = SteppedRig("mbr-submerged")
     bench.do("mbr.waste")
     bench.run(21)
     bench.restart(5)
@@ -181,7 +181,7 @@ SMALL_CAP = ('most = "60 mL"', 'most = "2 mL"')
 @settings(max_examples=150)
 @given(st.lists(st.tuples(MOVES, st.sampled_from([0, 1, 1, 4, 25])), min_size=15, max_size=40))
 def test_nothing_gets_an_output_past_an_interlock(moves):
-    bench = Bench("pilot", SMALL_CAP)
+    bench = SteppedRig("pilot", SMALL_CAP)
     for move, scans in moves:
         if move == "restart":
             bench.restart(1)
@@ -224,7 +224,7 @@ def check_doses(bench):
 
 
 def test_a_wasting_ends_when_its_valve_goes_silent_and_can_be_confirmed_later():
-    bench = Bench("mbr-sidestream")
+    bench = SteppedRig("mbr-sidestream")
     bench.do("mbr.waste")
     bench.until(lambda: bench["mbr.waste_valve"], 1100)
     bench.run(20)
@@ -241,7 +241,7 @@ def test_a_wasting_ends_when_its_valve_goes_silent_and_can_be_confirmed_later():
 
 
 def test_a_wasting_waits_for_the_disk():
-    bench = Bench("mbr-submerged")
+    bench = SteppedRig("mbr-submerged")
     bench.forced["rig.recording_ok"] = False
     bench.do("mbr.waste")
     bench.run(5)
@@ -252,28 +252,28 @@ def test_a_wasting_waits_for_the_disk():
 
 
 def test_a_heater_whose_probe_is_out_of_the_vessel_is_cut():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.forced["resp1.temperature"] = 18.0
     bench.run(35 * 60)
     assert bench.raised() == ["resp1.no_heat"] and not bench.written["resp1.heater"]
 
 
 def test_a_level_stuck_at_zero_stops_the_feed():
-    bench = Bench("mbr-submerged")
+    bench = SteppedRig("mbr-submerged")
     bench.forced |= bench.conditioner.condition(3, {"mbr.anoxic_level": 0.0})
     bench.step()
     assert bench.written["mbr.feed_pump"] == 0
 
 
 def test_a_missed_poll_does_not_thaw_a_frozen_probe():
-    condition = Bench("respirometer").conditioner.condition
+    condition = SteppedRig("respirometer").conditioner.condition
     raw = [(10, 7.9), (1900, 7.9), (1901, Quality.STALE), (1902, 7.9), (1903, 7.91)]
     seen = [condition(time_s, {"resp1.ph": reading})["resp1.ph"] for time_s, reading in raw]
     assert seen == [7.9, Quality.BAD, Quality.STALE, Quality.BAD, 7.91]
 
 
 def test_a_flickering_probe_raises_its_alarm():
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     for second in range(60):
         bench.forced["resp1.temperature"] = Quality.BAD if second % 10 else 20.0
         bench.step()
@@ -281,7 +281,7 @@ def test_a_flickering_probe_raises_its_alarm():
 
 
 def test_a_cap_smaller_than_one_dose_trips():
-    bench = Bench("respirometer", ('most = "60 mL"', 'most = "0.3 mL"'))
+    bench = SteppedRig("respirometer", ('most = "60 mL"', 'most = "0.3 mL"'))
     bench.forced["resp1.ph"] = 8.2
     bench.run(5)
     assert (bench.pulses, bench.raised()) == ([], ["resp1.titrant_cap"])
@@ -289,7 +289,7 @@ def test_a_cap_smaller_than_one_dose_trips():
 
 @pytest.mark.parametrize("second", ["resp1.acid", "resp1.base"])
 def test_a_second_dose_within_one_scan_is_refused(second):
-    bench = Bench("respirometer")
+    bench = SteppedRig("respirometer")
     bench.set("resp1.acid", 0.5)
     with pytest.raises(RefusedError, match="about to be given"):
         bench.set(second, 0.2)

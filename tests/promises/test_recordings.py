@@ -333,7 +333,7 @@ def test_an_emergency_stop_and_latched_interlocks_hold(resumed):
 # ---- Going on, a year later, with an operator ----
 
 
-class Operator:
+class WebOperator:
     def __init__(self, url):
         self._url, self._open = url, urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
@@ -362,7 +362,7 @@ def operator(copy):
     # Not at full speed, where a simulated operator would answer the prompts.
     args, env = copy.restart(A_YEAR_S)
     with Daemon(*args, "--web", "127.0.0.1:0", "--speed", 300, env=env) as daemon:
-        operator = Operator(wait_until(lambda: re.search(r"http://127\.0\.0\.1:\d+", daemon.log), 60)[0])
+        operator = WebOperator(wait_until(lambda: re.search(r"http://127\.0\.0\.1:\d+", daemon.log), 60)[0])
         operator.wait_for("rig.recording_ok")
         yield operator
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from labctl.base.errors import InputError
 from labctl.base.signals import Quality
-from support.plants import SWITCH, Bench, Respirometer, SubmergedMbr, respirometer, side_stream, submerged
+from support.plants import SWITCH, BarePlant, Respirometer, SubmergedMbr, respirometer, side_stream, submerged
 
 every_plant = pytest.mark.parametrize("make", [respirometer, side_stream, submerged])
 
@@ -29,19 +29,21 @@ def test_do_has_the_noise_that_was_asked_for():
 
 
 def test_only_declared_inputs_are_read_and_in_their_own_units():
-    bench = Bench(SubmergedMbr, {"temperature": "K", "p_permeate": "mbar"}, {"lamp": SWITCH})
+    bench = BarePlant(SubmergedMbr, {"temperature": "K", "p_permeate": "mbar"}, {"lamp": SWITCH})
     assert bench.now == pytest.approx({"temperature": 293.85, "p_permeate": 52}, abs=0.7)
 
 
 @pytest.mark.parametrize(("unit", "value"), [("L/h", 6.0), ("mL/min", 100.0), (SWITCH, True)])
 def test_a_pump_takes_any_unit_of_flow_or_a_switch(unit, value):
-    bench = Bench(SubmergedMbr, {"level": "L", "anoxic_level": "L"}, {"waste_pump": unit})
+    bench = BarePlant(SubmergedMbr, {"level": "L", "anoxic_level": "L"}, {"waste_pump": unit})
     bench.set(waste_pump=value)
     assert sum(bench.now.values()) - sum(bench.step(600).values()) == pytest.approx(1, abs=0.05)
 
 
 def test_roles_take_the_rigs_own_names():
-    bench = Bench(Respirometer, {"o2": "mg/L"}, {"blower": "%"}, signals={"do": "o2", "aeration": "blower"})
+    bench = BarePlant(
+        Respirometer, {"o2": "mg/L"}, {"blower": "%"}, signals={"do": "o2", "aeration": "blower"}
+    )
     assert bench.step(60)["o2"] < 4
     bench.set(blower=50.0)
     assert bench.step(300)["o2"] == pytest.approx(7.1, abs=0.2)
@@ -63,7 +65,7 @@ def test_roles_take_the_rigs_own_names():
 )
 def test_a_setup_that_does_not_fit_is_explained(inputs, outputs, options, message):
     with pytest.raises(InputError, match=message):
-        Bench(SubmergedMbr, inputs, outputs, **options)
+        BarePlant(SubmergedMbr, inputs, outputs, **options)
 
 
 @every_plant

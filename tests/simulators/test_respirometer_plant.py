@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from labctl.base.water import oxygen_saturation_mg_l
-from support.plants import SWITCH, Bench, Respirometer, respirometer
+from support.plants import SWITCH, BarePlant, Respirometer, respirometer
 
 HOUR = 3600
 
@@ -22,7 +22,7 @@ def saw_tooth(bench):
 def aerated(**options):
     """A vessel in a bath, with the air always on and a perfect probe, so that OUR = kLa × deficit."""
     options = {"do_noise": "0 mg/L", "probe_lag": "0 s", "kla": "100 1/h"} | options
-    bench = Bench(Respirometer, {"do": "mg/L", "ph": "pH"}, {"dose_pump": "s"}, **options)
+    bench = BarePlant(Respirometer, {"do": "mg/L", "ph": "pH"}, {"dose_pump": "s"}, **options)
     bench.run(600, dt_s=10)
     return bench
 
@@ -200,6 +200,6 @@ def test_a_fault_beats_the_controllers(fault, reading, low, high):
 
 
 def test_a_vessel_cools_to_the_room_unless_it_stands_in_a_bath():
-    heated, bathed = (Bench(Respirometer, {"temperature": "°C"}, o) for o in ({"heater": SWITCH}, {}))
+    heated, bathed = (BarePlant(Respirometer, {"temperature": "°C"}, o) for o in ({"heater": SWITCH}, {}))
     assert heated.step(4 * HOUR)["temperature"] == pytest.approx(18.25, abs=0.1)
     assert bathed.step(HOUR)["temperature"] == pytest.approx(20, abs=0.05)

@@ -33,7 +33,7 @@ class Wires:
         self.plant.write(outputs, pulses_s)
 
 
-class Lab:
+class CalibratedRig:
     def __init__(self, folder, example="respirometer", *edits, recording="a.db", mode="live", later_d=0):
         self.rig = rig(example, *edits)
         self.wires, self.events = Wires(self.rig), []

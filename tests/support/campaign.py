@@ -11,7 +11,7 @@ from labctl.recording.reader import Recording
 from support import labctl, wait_until
 from support.daemons import Daemon, Mosquitto, Operator
 from support.devices import EmulatorProcess
-from support.rigs import Bench
+from support.rigs import SteppedRig
 
 SIDE, SUNK, RESP = "mbr-sidestream", "mbr-submerged", "respirometer"
 
@@ -72,7 +72,7 @@ FAULTS = [
 
 def rehearse(fault):
     """Inject a fault, check its alarm and the response, and give the seconds until the alarm."""
-    bench = Bench(fault.example)
+    bench = SteppedRig(fault.example)
     apparatus = bench.rig.program.apparatus[0]
     bench.run(600)
     assert bench.raised() == []

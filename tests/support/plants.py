@@ -12,7 +12,7 @@ from labctl_simulators.plants.submerged import SubmergedMbr
 SWITCH = None
 
 
-class Bench:
+class BarePlant:
     """`inputs` and `outputs` give each signal's unit, or SWITCH. Write to `outputs`, read from `now`."""
 
     def __init__(self, kind, inputs, outputs, *, process=None, seed=1, apparatus="x", **options):
@@ -55,7 +55,7 @@ class Bench:
 def respirometer(**options):
     outputs = dict.fromkeys(["aeration", "heater", "stirrer"], SWITCH)
     outputs |= dict.fromkeys(["acid", "base", "dose_pump"], "s")
-    bench = Bench(Respirometer, {"do": "mg/L", "ph": "pH", "temperature": "°C"}, outputs, **options)
+    bench = BarePlant(Respirometer, {"do": "mg/L", "ph": "pH", "temperature": "°C"}, outputs, **options)
     bench.set(stirrer=True)
     return bench
 
@@ -67,7 +67,7 @@ def side_stream(**options):
     running = ["loop_pump", "scour_air", "filter_valve", "backwash_valve", "mixer"]
     outputs = dict.fromkeys(["feed_pump", "recycle_pump", "loop_feed_pump", "permeate_pump"], "mL/min")
     outputs |= dict.fromkeys([*running, "recycle_valve", "waste_valve", "aeration", "chiller"], SWITCH)
-    bench = Bench(SideStreamMbr, _MBR_INPUTS | {"p_in": "kPa", "p_out": "kPa"}, outputs, **options)
+    bench = BarePlant(SideStreamMbr, _MBR_INPUTS | {"p_in": "kPa", "p_out": "kPa"}, outputs, **options)
     bench.set(loop_feed_pump=400.0, **dict.fromkeys(running, True))
     return bench
 
@@ -94,7 +94,7 @@ def submerged(**options):
     inputs = _MBR_INPUTS | {"ph_anoxic": "pH", "anoxic_level": "L", "level_ok": SWITCH}
     outputs = dict.fromkeys(["feed_pump", "recycle_pump", "permeate_pump", "waste_pump"], "mL/min")
     outputs |= dict.fromkeys(["feed_valve", "aeration", "mixer"], SWITCH)
-    bench = Bench(SubmergedMbr, inputs, outputs, **options)
+    bench = BarePlant(SubmergedMbr, inputs, outputs, **options)
     bench.set(recycle_pump=292.0, aeration=True, mixer=True)
     return bench
 

@@ -33,7 +33,7 @@ def rig_with(steps=None, example="respirometer", edits=(), scan_s=1, head=""):
     return parse_rig(files)
 
 
-class Lab:
+class RecipeRig:
     def __init__(self, rig, attended=False):
         self.rig, self.attended = rig, attended
         self.name = rig.program.apparatus[0]

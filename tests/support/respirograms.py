@@ -8,14 +8,14 @@ from labctl.results.respirometry.runs import Dose, Given, find_runs
 from labctl.results.source import open_source
 from labctl.tables.options import TableOptions
 from labctl_simulators.plants.respirometer import Respirometer
-from support.plants import SWITCH, Bench
+from support.plants import SWITCH, BarePlant
 
 _STEP_S = 3
 
 
 def simulate(path, hours, doses=(), air_on=False, **options):
     """`doses` are (hour, {substance: mg/L}). Each goes in when the air next goes off, and is returned."""
-    bench = Bench(Respirometer, {"do": "mg/L", "temperature": "°C"}, {"aeration": SWITCH}, **options)
+    bench = BarePlant(Respirometer, {"do": "mg/L", "temperature": "°C"}, {"aeration": SWITCH}, **options)
     waiting, given, rows, air = list(doses), [], [], True
     while bench.time_s < hours * 3600:
         due = waiting and bench.time_s >= waiting[0][0] * 3600

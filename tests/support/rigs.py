@@ -28,7 +28,7 @@ def rig(example, *edits):
     return parse_rig(edited(example, *edits))
 
 
-class Bench:
+class SteppedRig:
     def __init__(self, example, *edits, seed=1):
         self.rig = rig(example, *edits)
         self.scan = Scan(self.rig.program)

@@ -6,7 +6,7 @@ from labctl.base.errors import InputError
 from labctl.base.examples import EXAMPLES
 from labctl.rig.load import load_rig, parse_rig
 from support import ROOT, labctl
-from support.recipes import Lab, rig_with
+from support.recipes import RecipeRig, rig_with
 
 WAIT = 'description = "Mine"\n[[steps]]\nwait = "1 s"\n'
 
@@ -75,7 +75,7 @@ def test_steps_that_the_defaults_leave_out_are_checked_too():
 )
 def test_bad_parameters_start_nothing(recipe, parameters, cure):
     steps = '{ wait = "1 s" }, { set = { do_low = "{low}" } }'
-    lab = Lab(rig_with(steps, head='parameters.low = { default = "3 mg/L" }'))
+    lab = RecipeRig(rig_with(steps, head='parameters.low = { default = "3 mg/L" }'))
     with pytest.raises(InputError, match=cure):
         lab.do("recipe", recipe, **parameters)
     lab.step()
@@ -84,7 +84,7 @@ def test_bad_parameters_start_nothing(recipe, parameters, cure):
 
 def test_the_rig_file_omits_recipes_and_changes_their_defaults():
     more = 'type = "recipes"\nomit = ["kla"]\ndefaults.yield.dose = "0.03 g/L"'
-    recipes = Lab(rig_with(edits=[('type = "recipes"', more)])).status["recipes"]
+    recipes = RecipeRig(rig_with(edits=[('type = "recipes"', more)])).status["recipes"]
     assert recipes.keys() == {"yield", "decay", "growth", "inhibition", "rbcod", "nitrification"}
     assert recipes["yield"]["parameters"]["dose"] == "30 mg/L"
 
@@ -94,7 +94,7 @@ def test_own_recipes_win_and_travel_with_the_rigs_files(folder):
     (folder / "recipes" / "._yield.toml").write_bytes(b"\0\5\26")
     files = load_rig(folder).files
     shutil.rmtree(folder / "recipes")
-    recipes = Lab(parse_rig(files)).status["recipes"]
+    recipes = RecipeRig(parse_rig(files)).status["recipes"]
     assert recipes["yield"] == {"description": "Mine", "parameters": {}}
     assert "decay" in recipes
 
@@ -114,4 +114,4 @@ def test_the_manuals_example_is_sound(folder):
     manual = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
     example = manual.partition("```toml\n")[2].partition("```")[0]
     (folder / "recipes" / "warm.toml").write_text(example, encoding="utf-8")
-    assert Lab(load_rig(folder)).start("warm", rounds=3).status["steps"] == 14
+    assert RecipeRig(load_rig(folder)).start("warm", rounds=3).status["steps"] == 14

@@ -1,11 +1,13 @@
 import pytest
 
 from labctl.base.errors import InputError, RefusedError
-from support.recipes import Lab, rig_with
+from support.recipes import RecipeRig, rig_with
 
 
 def cleaning(**rig):
-    return Lab(rig_with(example="mbr-submerged", scan_s=5, **rig), attended=True).start("clean-in-place")
+    return RecipeRig(rig_with(example="mbr-submerged", scan_s=5, **rig), attended=True).start(
+        "clean-in-place"
+    )
 
 
 def soaking(**rig):
@@ -35,7 +37,7 @@ def test_a_wrong_chemical_is_refused():
     ],
 )
 def test_a_clean_logs_its_gain_and_adds_its_chlorine(example, recipe, chemicals, ppm_h):
-    lab = Lab(rig_with(example=example, scan_s=5), attended=True)
+    lab = RecipeRig(rig_with(example=example, scan_s=5), attended=True)
     lab.set("chlorine_exposure", 1000)
     lab.do("stop", "wasting")
     assert lab.start(recipe).finish() == "finished"

@@ -2,7 +2,7 @@ import pytest
 
 from labctl.control import saved_state
 from labctl.control.scan import Scan
-from support.recipes import PUMP, Lab, rig_with
+from support.recipes import PUMP, RecipeRig, rig_with
 
 EVERY_STEP = """
 { set = { do_low = "3.5 mg/L" } }, { stop = ["heating"] }, { remind = "Sample" }, { prompt = "Go" },
@@ -25,7 +25,7 @@ def place(lab):
 
 def begin(case):
     rig, recipe, parameters = CASES[case]
-    return Lab(rig(), attended=True).start(recipe, **parameters)
+    return RecipeRig(rig(), attended=True).start(recipe, **parameters)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -61,7 +61,7 @@ def test_a_saved_state_goes_on_exactly(case):
 
 
 def test_a_crash_just_after_a_confirmation_keeps_the_moment_of_the_dose():
-    lab = Lab(rig_with('{ dose = { sulphite = "5 mg/L" } }')).start()
+    lab = RecipeRig(rig_with('{ dose = { sulphite = "5 mg/L" } }')).start()
     lab.run(20)
     lab.do("confirm")
     confirmed_s = lab.scan.io.now
@@ -70,26 +70,28 @@ def test_a_crash_just_after_a_confirmation_keeps_the_moment_of_the_dose():
 
 
 def test_a_wait_counts_the_time_that_labctl_was_down():
-    lab = Lab(rig_with('{ wait = "1 h" }')).start()
+    lab = RecipeRig(rig_with('{ wait = "1 h" }')).start()
     lab.restart(down_s=599)
     assert lab.status["left_s"] == 3000
 
 
 def test_a_recipe_goes_on_as_it_began_when_its_file_is_edited():
-    lab = Lab(rig_with('{ wait = "1 min" }, { remind = "Old" }')).start()
+    lab = RecipeRig(rig_with('{ wait = "1 min" }, { remind = "Old" }')).start()
     lab.restart(rig=rig_with('{ remind = "New" }'))
     assert (lab.finish(), lab.status["prompt"]["text"]) == ("finished", "Old")
 
 
 def test_a_recipe_fails_safely_when_the_rig_no_longer_fits_it():
-    lab = Lab(rig_with('{ set = { do_low = "4 mg/L" } }, { wait = "1 min" }, { stop = ["heating"] }')).start()
+    lab = RecipeRig(
+        rig_with('{ set = { do_low = "4 mg/L" } }, { wait = "1 min" }, { stop = ["heating"] }')
+    ).start()
     lab.restart(rig=rig_with(edits=[("blocks.heating", "blocks.bath")]))
     assert (lab.finish(), lab["do_low"]) == ("failed", 3)
     assert lab.said("no block 'heating'")
 
 
 def test_devices_get_time_to_connect_before_a_step_is_judged():
-    lab = Lab(rig_with('{ until = "do > 1 mg/L", at_least = "1 min", limit = "2 min" }')).start()
+    lab = RecipeRig(rig_with('{ until = "do > 1 mg/L", at_least = "1 min", limit = "2 min" }')).start()
     lab.plant.plants["resp1"].inject("do_silent", True)
     lab.restart(down_s=600)
     lab.run(10)

@@ -2,7 +2,7 @@ import pytest
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.control.recipes.waits import Wait
-from support.recipes import PUMP, Lab, rig_with
+from support.recipes import PUMP, RecipeRig, rig_with
 
 CHANGES = """
 { set = { do_high = "8 mg/L", do_low = "6 mg/L" } }, { stop = ["ph_stat"] },
@@ -12,7 +12,7 @@ DOSE = '{ name = "dose", dose = { acetate = "40 mg/L" }, role = "test" }, { wait
 
 
 def changed():
-    lab = Lab(rig_with(CHANGES)).start()
+    lab = RecipeRig(rig_with(CHANGES)).start()
     lab.run(10)
     assert (lab["do_low"], lab["ph_stat_running"], lab["aeration"]) == (6, False, False)
     return lab
@@ -43,7 +43,7 @@ def test_every_end_puts_the_rig_back_but_a_stop_restarts_nothing(action, outcome
 
 def test_a_bug_in_a_step_still_puts_setpoints_back(monkeypatch):
     monkeypatch.setattr(Wait, "advance", lambda *_: 1 / 0)
-    lab = Lab(rig_with('{ set = { do_low = "4 mg/L", aeration = "off" } }, { wait = "1 s" }')).start()
+    lab = RecipeRig(rig_with('{ set = { do_low = "4 mg/L", aeration = "off" } }, { wait = "1 s" }')).start()
     lab.run(2)
     assert lab.said("ZeroDivisionError")
     assert (lab["do_low"], lab.scan.outputs.state.manual) == (3, {})
@@ -71,13 +71,13 @@ def test_what_an_operator_changes_meanwhile_is_theirs():
 
 def test_an_interlock_refuses_a_step_and_fails_the_recipe():
     rig = rig_with('{ set = { heater = "on" } }', edits=[("temperature > 40 °C", "temperature > 10 °C")])
-    lab = Lab(rig).start()
+    lab = RecipeRig(rig).start()
     assert lab.finish() == "failed"
     assert lab.said("held by interlock resp1.too_hot") and lab["heater"] is False
 
 
 def test_a_pause_stops_the_steps_clock():
-    lab = Lab(rig_with('{ wait = "100 s" }')).start()
+    lab = RecipeRig(rig_with('{ wait = "100 s" }')).start()
     lab.run(40)
     lab.do("pause")
     lab.run(500)
@@ -101,7 +101,7 @@ def test_rounds_are_left_when_their_condition_holds_even_in_a_pause():
         'leave_when = "do_low > 3.2 mg/L", '
         'steps = [{ repeat = 2, steps = [{ set = { do_low = "{low}" } }] }] }'
     )
-    lab = Lab(rig_with(steps)).start()
+    lab = RecipeRig(rig_with(steps)).start()
     assert lab.status["steps"] == 12
     lab.until(lambda: lab["do_low"] == 3.5)
     lab.do("pause")
@@ -110,7 +110,7 @@ def test_rounds_are_left_when_their_condition_holds_even_in_a_pause():
 
 
 def test_a_hand_dose_is_asked_for_when_the_air_goes_off():
-    lab = Lab(rig_with(DOSE)).start()
+    lab = RecipeRig(rig_with(DOSE)).start()
     lab.run(600)
     assert lab["recipe_state"] == "waiting" and "do not add it yet" in lab.status["prompt"]["text"]
     lab.do("confirm")
@@ -124,7 +124,7 @@ def test_a_hand_dose_is_asked_for_when_the_air_goes_off():
 
 
 def test_a_late_confirmation_gives_the_true_moment():
-    lab = Lab(rig_with(DOSE)).start()
+    lab = RecipeRig(rig_with(DOSE)).start()
     lab.do("confirm")
     lab.until(lambda: lab.said("Add now"))
     asked_s = lab.of("prompt")[-1].time_s
@@ -138,14 +138,14 @@ def test_a_late_confirmation_gives_the_true_moment():
 
 
 def test_a_dose_confirmed_just_before_an_abort_is_recorded():
-    lab = Lab(rig_with('{ dose = { sulphite = "5 mg/L" } }')).start()
+    lab = RecipeRig(rig_with('{ dose = { sulphite = "5 mg/L" } }')).start()
     lab.do("confirm")
     lab.do("abort")
     assert (lab.finish(), lab.doses()) == ("aborted", [("sulphite", 5, None)])
 
 
 def test_a_pump_gives_the_volume_of_stock_and_the_sludge_responds():
-    lab = Lab(rig_with(DOSE, edits=PUMP)).start()
+    lab = RecipeRig(rig_with(DOSE, edits=PUMP)).start()
     assert lab.finish() == "finished"
     assert (lab.pulses, lab["dose_pump_volume"], lab.of("prompt")) == ([10], 1, [])
     assert [event.data["by"] for event in lab.of("dose")] == ["pump"]
@@ -153,19 +153,19 @@ def test_a_pump_gives_the_volume_of_stock_and_the_sludge_responds():
 
 
 def test_a_dose_beyond_one_pulse_is_given_by_hand():
-    lab = Lab(rig_with(DOSE.replace("40 mg/L", "6 g/L"), edits=PUMP)).start()
+    lab = RecipeRig(rig_with(DOSE.replace("40 mg/L", "6 g/L"), edits=PUMP)).start()
     assert lab["recipe_state"] == "waiting"
 
 
 def test_a_dose_that_a_cap_holds_back_is_not_recorded():
     table = "[apparatus.resp1.interlocks]\n"
     cap = (table, table + 'feed = { type = "cap", holds = ["dose_pump"], most = "0.5 mL" }\n')
-    lab = Lab(rig_with(DOSE, edits=[*PUMP, cap])).start()
+    lab = RecipeRig(rig_with(DOSE, edits=[*PUMP, cap])).start()
     assert (lab.finish(), lab.pulses, lab.doses()) == ("failed", [], [])
 
 
 def test_an_abort_stops_the_pump_and_says_so():
-    lab = Lab(rig_with(DOSE, edits=PUMP)).start()
+    lab = RecipeRig(rig_with(DOSE, edits=PUMP)).start()
     lab.until(lambda: lab.pulses)
     lab.do("abort")
     lab.finish()
@@ -174,13 +174,13 @@ def test_an_abort_stops_the_pump_and_says_so():
 
 
 def test_nothing_is_dosed_without_a_good_do():
-    lab = Lab(rig_with(DOSE, edits=[*PUMP, ("valid = [-0.5, 20]", "valid = [19, 20]")])).start()
+    lab = RecipeRig(rig_with(DOSE, edits=[*PUMP, ("valid = [-0.5, 20]", "valid = [19, 20]")])).start()
     assert (lab.finish(), lab.pulses) == ("failed", [])
 
 
 def test_a_plateau_on_substrate_is_not_taken_for_endogenous():
     settle = '{ endogenous = "our", over = "30 min", limit = "3 h" }'
-    lab = Lab(
+    lab = RecipeRig(
         rig_with(f'{settle}, {{ dose = {{ ammonium = "50 mg/L" }} }}, {settle}', scan_s=3), True
     ).start()
     assert lab.finish() == "failed"

@@ -1,7 +1,7 @@
 import pytest
 
 from support import labctl
-from support.recipes import Lab, rig_with
+from support.recipes import RecipeRig, rig_with
 
 QUICK = {"acclimatise": "2 h"}
 FIRST = [("acetate", 40, "acclimatise"), ("nutrients", 0.75, "acclimatise"), ("atu", 15, "acclimatise")]
@@ -10,7 +10,7 @@ CONTROL = [*FIRST, ("acetate", 40, "control")]
 
 
 def rehearse(recipe, parameters, example="respirometer"):
-    lab = Lab(rig_with(example=example, scan_s=5), attended=True).start(recipe, **parameters)
+    lab = RecipeRig(rig_with(example=example, scan_s=5), attended=True).start(recipe, **parameters)
     assert lab.finish() == "finished"
     assert not lab.of("warning") and lab.of("recipe")[-1].data["analysis"] == recipe
     return lab

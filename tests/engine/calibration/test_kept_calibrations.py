@@ -2,14 +2,14 @@ import tomllib
 
 import pytest
 
-from support.calibration import Lab
+from support.calibration import CalibratedRig
 
 PH, FILE = "resp1.ph", "respirometer-calibrations.toml"
 
 
 @pytest.fixture
 async def calibrated(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.calibrate_ph()
     return tmp_path
 
@@ -20,7 +20,7 @@ def is_calibrated(lab):
 
 
 async def test_calibrations_outlast_recordings_and_all_are_kept(calibrated):
-    async with Lab(calibrated, recording="new.db") as lab:
+    async with CalibratedRig(calibrated, recording="new.db") as lab:
         assert is_calibrated(lab)
         assert "slope 95.0 %" in lab.announced()[0]
         await lab.calibrate_ph()
@@ -31,12 +31,12 @@ async def test_calibrations_outlast_recordings_and_all_are_kept(calibrated):
 
 
 async def test_age_counts_from_the_first_run_and_then_from_the_calibration(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         assert lab["resp1.ph_calibration_age"] == 0
-    async with Lab(tmp_path, recording="b.db", later_d=13.9) as lab:
+    async with CalibratedRig(tmp_path, recording="b.db", later_d=13.9) as lab:
         assert lab["resp1.ph_calibration_age"] == 13.9
         assert not lab.raised()
-    async with Lab(tmp_path, recording="c.db", later_d=14.2) as lab:
+    async with CalibratedRig(tmp_path, recording="c.db", later_d=14.2) as lab:
         assert lab.raised() == {"resp1.ph_calibration_due", "resp2.ph_calibration_due"}
         await lab.calibrate_ph()
         assert (lab["resp1.ph_calibration_age"], lab["resp2.ph_calibration_age"]) == (0, 14.2)
@@ -45,14 +45,14 @@ async def test_age_counts_from_the_first_run_and_then_from_the_calibration(tmp_p
 
 async def test_a_simulation_keeps_to_its_own_recording(calibrated):
     real = (calibrated / FILE).read_bytes()
-    async with Lab(calibrated, recording="sim.db", mode="simulated") as lab:
+    async with CalibratedRig(calibrated, recording="sim.db", mode="simulated") as lab:
         assert not is_calibrated(lab)
         await lab.calibrate_ph()
-    async with Lab(calibrated, recording="sim.db", mode="simulated") as lab:
+    async with CalibratedRig(calibrated, recording="sim.db", mode="simulated") as lab:
         assert is_calibrated(lab)
     (calibrated / "sim.db").unlink()
     for _ in range(2):
-        async with Lab(calibrated, recording="sim.db", mode="simulated") as lab:
+        async with CalibratedRig(calibrated, recording="sim.db", mode="simulated") as lab:
             assert not is_calibrated(lab)
     assert (calibrated / FILE).read_bytes() == real
 
@@ -62,7 +62,7 @@ async def test_a_simulation_keeps_to_its_own_recording(calibrated):
     [("unit = 2", "unit = 9"), ('channel = "ph",', 'channel = "ph", scale = { "0 pH" = 0, "14 pH" = 13 },')],
 )
 async def test_a_calibration_for_other_wiring_is_not_applied(calibrated, edit):
-    async with Lab(calibrated, "respirometer", edit) as lab:
+    async with CalibratedRig(calibrated, "respirometer", edit) as lab:
         assert not is_calibrated(lab)
         assert "resp1.ph runs uncalibrated" in lab.announced()[0]
         assert "rig.calibration_trouble" in lab.raised()
@@ -80,7 +80,7 @@ async def test_a_damaged_file_is_kept_aside_and_told_of(calibrated, damage, has_
     file.write_text(damaged := damage(file.read_text()))
     if not has_spare:
         (calibrated / f"{FILE}.spare").unlink()
-    async with Lab(calibrated) as lab:
+    async with CalibratedRig(calibrated) as lab:
         assert is_calibrated(lab) == has_spare
         assert "rig.calibration_trouble" in lab.raised()
     (aside,) = calibrated.glob("*.damaged-*")
@@ -90,7 +90,7 @@ async def test_a_damaged_file_is_kept_aside_and_told_of(calibrated, damage, has_
 
 async def test_what_cannot_be_written_does_not_come_into_force(tmp_path, monkeypatch):
     monkeypatch.setattr("labctl.engine.calibration.store._RETRY_S", 0.01)
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(PH, "start")
         await lab.read(PH, 7.1)
         await lab.read(PH, 4.25)

@@ -2,7 +2,7 @@ import pytest
 
 from labctl.base.signals import Role, Signal
 from labctl.devices.conditioning import Conditioner
-from support.calibration import Lab
+from support.calibration import CalibratedRig
 
 PUMP, ACID = "mbr.loop_feed_pump", "resp1.acid"
 
@@ -25,13 +25,13 @@ async def weigh_pump(lab, true_gain):
 
 
 async def test_a_pump_is_corrected_on_the_wire_and_a_second_weighing_agrees(tmp_path):
-    async with Lab(tmp_path, "mbr-sidestream") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
         for _ in range(2):
             assert "80.0 % of the flow by its scale, so that it reaches at most 960" in await weigh_pump(
                 lab, 0.8
             )
             assert (lab[PUMP], lab.wires.written[PUMP]) == pytest.approx((400, 500))
-    async with Lab(tmp_path, "mbr-sidestream", recording="new.db") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream", recording="new.db") as lab:
         assert lab.wires.written[PUMP] == pytest.approx(500)
 
 
@@ -44,7 +44,7 @@ def test_a_correction_keeps_to_the_range_and_leaves_the_safe_value():
 
 @pytest.mark.parametrize("upset", ["low level", "stop", "estop", "cancel"])
 async def test_an_interrupted_run_stops_the_pump_and_does_not_count(tmp_path, upset):
-    async with Lab(tmp_path, "mbr-sidestream") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
         await lab.step(PUMP, "start")
         await lab.step(PUMP, "run")
         lab.run(10)
@@ -69,7 +69,7 @@ async def test_an_interrupted_run_stops_the_pump_and_does_not_count(tmp_path, up
 
 
 async def test_no_loop_gets_a_pump_that_is_over_a_beaker(tmp_path):
-    async with Lab(tmp_path, "mbr-sidestream") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
         await lab.step(PUMP, "start")
         await lab.command("set", PUMP, 50, **{"for": 5})
         lab.frames.clear()
@@ -77,7 +77,7 @@ async def test_no_loop_gets_a_pump_that_is_over_a_beaker(tmp_path):
         assert [frame.outputs[PUMP] for frame in lab.frames if PUMP in frame.outputs] == [50, 0]
         await lab.step(PUMP, "run")
         lab.run(5)
-    async with Lab(tmp_path, "mbr-sidestream") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
         lab.run(90)
         assert not any(frame.outputs.get(PUMP) for frame in lab.frames)
         assert "rig.calibration_trouble" in lab.raised()
@@ -86,7 +86,7 @@ async def test_no_loop_gets_a_pump_that_is_over_a_beaker(tmp_path):
 
 
 async def test_the_volume_of_a_pulse(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(ACID, "start")
         lab.wires.pulses.clear()
         lab.wires.dipped["resp1.ph"] = 8
@@ -101,15 +101,15 @@ async def test_the_volume_of_a_pulse(tmp_path):
         await lab.put_back(ACID)
         assert lab["resp1.ph_stat_running"]
         assert lab["resp1.acid_pulse_volume"] == 0.12
-    async with Lab(tmp_path, recording="new.db") as lab:
+    async with CalibratedRig(tmp_path, recording="new.db") as lab:
         assert lab["resp1.acid_pulse_volume"] == 0.12
         await lab.command("set", "resp1.acid_pulse_volume", 0.13)
-    async with Lab(tmp_path, recording="new.db") as lab:
+    async with CalibratedRig(tmp_path, recording="new.db") as lab:
         assert lab["resp1.acid_pulse_volume"] == 0.13
 
 
 async def test_the_cap_on_titrant_holds(tmp_path):
-    async with Lab(tmp_path, "respirometer", ('most = "60 mL"', 'most = "1 mL"')) as lab:
+    async with CalibratedRig(tmp_path, "respirometer", ('most = "60 mL"', 'most = "1 mL"')) as lab:
         await lab.step(ACID, "start")
         await lab.step(ACID, "run", pulses=20)
         lab.run(60)
@@ -118,7 +118,7 @@ async def test_the_cap_on_titrant_holds(tmp_path):
 
 
 async def test_a_stop_ends_the_pulses_and_is_not_undone(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(ACID, "start")
         await lab.step(ACID, "run")
         lab.run(5)
@@ -132,10 +132,10 @@ async def test_a_stop_ends_the_pulses_and_is_not_undone(tmp_path):
 
 
 async def test_the_ph_stat_waits_for_both_valves_even_across_a_restart(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         for name in (ACID, "resp1.base"):
             await lab.step(name, "start")
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.put_back(ACID)
         assert not lab["resp1.ph_stat_running"]
         await lab.put_back("resp1.base")
@@ -143,7 +143,7 @@ async def test_the_ph_stat_waits_for_both_valves_even_across_a_restart(tmp_path)
 
 
 async def test_no_output_is_taken_from_a_recipe(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         assert (await lab.command("do", "resp1.recipe", "yield"))["ok"]
         lab.run(2)
         assert "a recipe runs" in await lab.refusal(ACID, "start")

@@ -12,14 +12,14 @@ from labctl.engine.calibration.stability import Stability
 from labctl.engine.calibration.subjects import find_subjects
 from labctl.recording.reader import Recording
 from support import ROOT, labctl
-from support.calibration import Lab
+from support.calibration import CalibratedRig
 from support.rigs import rig
 
 PH, DO = "resp1.ph", "resp1.do"
 
 
 async def test_ph_is_corrected_and_nothing_is_dosed_on_a_buffer(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(PH, "start")
         lab.wires.pulses.clear()
         second = await lab.read(PH, 7.1)
@@ -45,7 +45,7 @@ async def test_ph_is_corrected_and_nothing_is_dosed_on_a_buffer(tmp_path):
 
 
 async def test_a_recording_with_a_calibration_replays_exactly(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.calibrate_ph()
         await lab.step("resp2.base", "start")
         await lab.step("resp2.base", "run", pulses=5)
@@ -56,7 +56,7 @@ async def test_a_recording_with_a_calibration_replays_exactly(tmp_path):
 
 
 async def test_oxygen_in_air_and_at_zero(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(DO, "start")
         lab.frames.clear()
         lab.wires.dipped["resp1.temperature"] = 15.0
@@ -84,7 +84,7 @@ async def test_oxygen_from_saturation_is_compared_at_the_rigs_own_temperature(tm
         'scale = { "4 mA" = 0, "20 mA" = 20 }',
         'water.temperature = "temperature", scale = { "4 mA" = 0, "20 mA" = 200 }',
     )
-    async with Lab(tmp_path, "mbr-sidestream", wired) as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream", wired) as lab:
         lab.wires.dipped["mbr.temperature"] = 20.0
         start = await lab.step("mbr.do", "start")
         assert [field["name"] for field in start["next"][0]["fields"]] == ["pressure"]
@@ -93,7 +93,7 @@ async def test_oxygen_from_saturation_is_compared_at_the_rigs_own_temperature(tm
 
 
 async def test_a_linear_sensor_holds_its_interlocks_and_is_corrected(tmp_path):
-    async with Lab(tmp_path, "mbr-sidestream") as lab:
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
         await lab.step("mbr.level", "start")
         lab.dip("mbr.level", 10.0)
         assert lab.wires.written["mbr.permeate_pump"] == lab.wires.written["mbr.feed_pump"] == 0
@@ -108,7 +108,7 @@ async def test_a_linear_sensor_holds_its_interlocks_and_is_corrected(tmp_path):
 
 
 async def test_wrong_steps_change_nothing(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         assert "Choose from: start" in await lab.refusal(PH, "accept")
         assert "Did you mean 'ph'" in (await lab.send("resp1.phh", "start"))["error"]
         assert "nothing to calibrate" in (await lab.send("resp1.heater", "start"))["error"]
@@ -133,7 +133,7 @@ async def test_wrong_steps_change_nothing(tmp_path):
 
 
 async def test_an_abandoned_probe_stays_out_and_raises_alarms(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(PH, "start")
         lab.dip(PH, 4.0)
         lab.wires.pulses.clear()
@@ -150,23 +150,23 @@ async def test_an_abandoned_probe_stays_out_and_raises_alarms(tmp_path):
 
 @pytest.mark.parametrize("witness", ["file", "recording"])
 async def test_a_restart_does_not_hand_back_a_probe_in_buffer(tmp_path, witness):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         if witness == "recording":
             lab.stop_saving()
         await lab.step(PH, "start")
-    lab = Lab(tmp_path, recording="a.db" if witness == "recording" else "new.db")
+    lab = CalibratedRig(tmp_path, recording="a.db" if witness == "recording" else "new.db")
     lab.wires.dipped[PH] = 4.0
     async with lab:
         lab.run(40)
         assert {frame.samples[PH] for frame in lab.frames} == {Quality.BAD}
         assert lab.raised() == {"resp1.ph_fault", "rig.calibration_trouble"}
         await lab.put_back(PH)
-    async with Lab(tmp_path, recording=lab.engine.recorder.path.name) as lab:
+    async with CalibratedRig(tmp_path, recording=lab.engine.recorder.path.name) as lab:
         assert lab[PH] is not None
 
 
 async def test_a_probe_said_to_be_back_that_still_reads_its_buffer_needs_confirming(tmp_path):
-    async with Lab(tmp_path) as lab:
+    async with CalibratedRig(tmp_path) as lab:
         await lab.step(PH, "start")
         await lab.read(PH, 4.0, buffer=4)
         await lab.step(PH, "cancel")
