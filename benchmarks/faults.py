@@ -16,7 +16,7 @@ from labctl.daemon.process import run_loop
 from labctl.daemon.run import RunOptions, run_daemon
 from labctl.rig.load import load_rig
 from speed.measure import resident_mib
-from support import free_port
+from support import reserved_port
 from support.campaign import FAULTS, kill_at_random, rehearse
 
 DAY_S = 86_400
@@ -50,7 +50,7 @@ def _unattended(folder, rig, days):
                 readings.append((resident_mib(), len(asyncio.all_tasks())))
             await asyncio.sleep(0.2)
 
-    dead = f"mqtt://127.0.0.1:{free_port()}"
+    dead = f"mqtt://127.0.0.1:{reserved_port()}"
     run = RunOptions(
         load_rig(rig),
         folder / f"{rig}.db",

@@ -15,7 +15,7 @@ import numpy as np
 
 from speed.measure import cpu_s, median_of, resident_mib, seconds, written_bytes
 from speed.peer import mqtt_io
-from support import free_port, wait_until
+from support import reserved_port, wait_until
 from support.daemons import Daemon, Mosquitto, Operator
 from support.devices import EmulatorProcess
 
@@ -23,10 +23,10 @@ from support.devices import EmulatorProcess
 @contextlib.contextmanager
 def pilot(folder, *, emulated=True):
     with contextlib.ExitStack() as stack:
-        broker, web = stack.enter_context(Mosquitto(folder)), f"127.0.0.1:{free_port()}"
+        broker, web = stack.enter_context(Mosquitto(folder)), f"127.0.0.1:{reserved_port()}"
         emulator = emulated and stack.enter_context(EmulatorProcess("pilot", folder / "rig.toml"))
         rig = [folder / "rig.toml"] if emulated else ["pilot", "--sim"]
-        recording = folder / f"{free_port()}.db"
+        recording = folder / f"{broker.port}.db"
         with Operator(broker.port, "pilot", topics="status") as watcher:
             began = time.perf_counter()
             daemon = stack.enter_context(
@@ -45,7 +45,7 @@ def start(folder):
             return running.start_s
 
     def embedded(run):
-        port, began = free_port(), time.perf_counter()
+        port, began = reserved_port(), time.perf_counter()
         options = (
             "--broker",
             f"embedded:{port}",

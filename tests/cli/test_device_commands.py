@@ -30,6 +30,13 @@ def test_emulate_takes_faults_and_safe_reports_what_it_could_not_reach(tmp_path)
     assert not list(tmp_path.glob("*.ports/tty-*"))
 
 
+def test_a_first_run_finds_ports_and_notes_them_for_the_next(tmp_path):
+    with EmulatorProcess("respirometer", file := tmp_path / "emulated.toml", reserve_ports=False):
+        port = tomllib.loads(text := file.read_text("utf-8"))["devices"]["relays"]["tcp_port"]
+        assert f"\n# relays listens on port {port}\n" in text
+        assert "Every output is at its safe value" in labctl("safe", file).stdout
+
+
 def test_emulate_never_overwrites_a_file_of_the_users(tmp_path):
     own = tmp_path / "rig.toml"
     own.write_text(text := (ROOT / "config" / "respirometer.toml").read_text())

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from support import free_port, labctl, wait_until
+from support import labctl, reserved_port, wait_until
 from support.campaign import FAULTS, kill_at_random, rehearse
 from support.daemons import Daemon
 from support.devices import EmulatorProcess
@@ -39,7 +39,7 @@ def test_every_signal_leaves_the_outputs_safe_on_the_wire(tmp_path):
 
 
 def test_a_second_daemon_touches_nothing(tmp_path):
-    web, broker = f"127.0.0.1:{free_port()}", f"embedded:{free_port()}"
+    web, broker = f"127.0.0.1:{reserved_port()}", f"embedded:{reserved_port()}"
     with Daemon(
         "respirometer", "--sim", "--web", web, "--broker", broker, "--recording", tmp_path / "a.db"
     ) as first:

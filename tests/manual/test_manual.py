@@ -16,7 +16,7 @@ from labctl.base import plugins
 from labctl.cli import gather
 from labctl.control.commands import list_actions
 from labctl.rig.schema import ApparatusTable, MqttSettings, NotifySettings, RigFile, WebSettings
-from support import ROOT, free_port
+from support import ROOT, reserved_port
 from support.rigs import rig
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,8 +34,8 @@ def blocks(text, language):
 def test_the_tutorial_runs(tmp_path):
     script = "\n".join(blocks(text_of("tutorial.md"), "sh"))
     # Ports of our own, and a wait where a reader would take a moment.
-    web = f"127.0.0.1:{free_port()}"
-    waiting = f" --web {web} --broker embedded:{free_port()} &\nuntil labctl status; do sleep 0.2; done\n"
+    web = f"127.0.0.1:{reserved_port()}"
+    waiting = f" --web {web} --broker embedded:{reserved_port()} &\nuntil labctl status; do sleep 0.2; done\n"
     script = (
         script.replace(" &\n", waiting)
         + f"python -c {shlex.quote(blocks(text_of('python.md'), 'python')[0])}"

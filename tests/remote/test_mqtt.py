@@ -7,7 +7,7 @@ import paho.mqtt.client as paho
 import pytest
 
 from labctl.recording.reader import Recording
-from support import free_port, labctl, program, wait_until
+from support import labctl, program, reserved_port, wait_until
 from support.daemons import Daemon, Mosquitto, Operator
 from support.rigs import edited
 
@@ -23,7 +23,7 @@ def operator(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("mqtt")
     with contextlib.ExitStack() as stack:
         embedded = request.param == "embedded"
-        port = free_port() if embedded else stack.enter_context(Mosquitto(folder)).port
+        port = reserved_port() if embedded else stack.enter_context(Mosquitto(folder)).port
         broker = f"embedded:{port}" if embedded else f"mqtt://127.0.0.1:{port}"
         daemon = stack.enter_context(simulate("pilot", broker, folder / "a.db"))
         operator = stack.enter_context(Operator(port, "pilot"))

@@ -11,7 +11,8 @@ import tomlkit
 
 from labctl.base.errors import InputError
 from labctl.recording.reader import Recording
-from support import LABCTL, free_port, labctl, program, wait_until
+from support import LABCTL, labctl, wait_until
+from support.daemons import Mosquitto
 from support.devices import EmulatorProcess
 from support.replays import SMALL, assert_identical, do, simulate, small_rig
 
@@ -75,22 +76,19 @@ def test_a_replay_opens_neither_the_devices_nor_the_broker_of_its_rig(tmp_path):
 
 
 def test_it_publishes_under_its_own_name_only(tmp_path):
-    path, port = (
-        simulate(tmp_path / "run.db", 600, [(598, do("line.note", "late"))], small_rig()),
-        free_port(),
-    )
+    path = simulate(tmp_path / "run.db", 600, [(598, do("line.note", "late"))], small_rig())
     heard, subscribed = [], []
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
     client.reconnect_delay_set(0.05, 0.05)
     client.on_connect = lambda *_: client.subscribe("#")
     client.on_subscribe = lambda *_: subscribed.append(True)
     client.on_message = lambda _client, _data, message: heard.append((message.topic, message.payload))
-    with running(program("mosquitto"), "-p", port):
-        client.connect_async("127.0.0.1", port)
+    with Mosquitto(tmp_path) as broker:
+        client.connect_async("127.0.0.1", broker.port)
         client.loop_start()
         try:
             wait_until(lambda: subscribed)
-            labctl("replay", path, "--broker", f"mqtt://127.0.0.1:{port}", "--speed", "max")
+            labctl("replay", path, "--broker", broker.url, "--speed", "max")
             wait_until(lambda: ("labctl/small.replay/status", b"offline") in heard)
         finally:
             client.disconnect()

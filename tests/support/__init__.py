@@ -1,5 +1,6 @@
 """What tests of every layer share."""
 
+import atexit
 import os
 import shutil
 import socket
@@ -37,10 +38,17 @@ def labctl(*args, expect=0, **options):
     return done
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+def reserved_port():
+    """A loopback port that stays ours until this process ends, and refuses connections while nothing listens.
+
+    Linux gives a bound port to nobody who asks for port 0, and to no outgoing connection. A server that
+    names it and sets SO_REUSEADDR, as all of ours do, can still listen there, stop, and listen again.
+    """
+    holder = socket.socket()
+    atexit.register(holder.close)
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return holder.getsockname()[1]
 
 
 def wait_until(condition, limit_s=30):

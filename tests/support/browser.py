@@ -7,7 +7,7 @@ import subprocess
 
 from playwright.sync_api import expect, sync_playwright
 
-from support import LABCTL, free_port, program, wait_until
+from support import LABCTL, program, reserved_port, wait_until
 from support.daemons import Daemon
 
 _FLAGS = (
@@ -23,7 +23,7 @@ _PATIENCE_MS = 60_000
 
 class Web:
     def __init__(self):
-        self.port = free_port()
+        self.port = reserved_port()
         self.url = f"http://127.0.0.1:{self.port}/"
 
     def request(self, path, body=None, **headers):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
-from support import LABCTL, free_port, program, wait_until
+from support import LABCTL, program, reserved_port, wait_until
 
 
 def is_listening(port):
@@ -19,7 +19,7 @@ def is_listening(port):
 
 class Mosquitto:
     def __init__(self, folder, settings="allow_anonymous true"):
-        self.port = free_port()
+        self.port = reserved_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._file = Path(folder, "mosquitto.conf")
         # Started as root it would change to a user who cannot read the test's files.

@@ -5,13 +5,16 @@ import contextlib
 import subprocess
 import threading
 import time
+from urllib.parse import quote
 
 from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal
+from labctl.cli._emulate import _HEADING
 from labctl.devices.devices import Devices
 from labctl.devices.wiring import Connection, Wire, plan_devices
+from labctl.rig.load import load_rig
 from labctl.simulation.emulated_devices import EmulatedDevices
-from support import LABCTL, wait_until
+from support import LABCTL, reserved_port, wait_until
 
 QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}
 BOARD = {
@@ -106,7 +109,8 @@ class Scanned:
 @contextlib.asynccontextmanager
 async def emulated(folder, devices, *wires):
     """The stations by name, each with the `changes` of its outputs, and plans that point at them."""
-    async with EmulatedDevices(plan(devices, *wires), folder, {}) as emulated_devices:
+    ports = {name: reserved_port() for name in devices}  # so that one can be unplugged and come back
+    async with EmulatedDevices(plan(devices, *wires), folder, ports) as emulated_devices:
         for station in emulated_devices.stations.values():
             changes = station.changes = []
             station.terminals.on_change = lambda *change, changes=changes: changes.append(change)
@@ -117,9 +121,18 @@ async def emulated(folder, devices, *wires):
 
 
 class EmulatorProcess:
-    """`labctl emulate`, with all that it has printed so far."""
+    """`labctl emulate`, with all that it has printed so far.
 
-    def __init__(self, rig, file, *options):
+    It listens on the ports that an earlier run left in `file`. Reserved ones are put there, so that a device
+    can be unplugged, or the emulator killed, and come back.
+    """
+
+    def __init__(self, rig, file, *options, reserve_ports=True):
+        if reserve_ports and not file.exists():
+            ports = (
+                f"# {quote(each.name)} listens on port {reserved_port()}" for each in load_rig(rig).devices
+            )
+            file.write_text("\n".join([_HEADING, *ports]), "utf-8")
         self._command = [*LABCTL, "emulate", str(rig), "--write", str(file), *map(str, options)]
         self.changes = []
         self.messages = []

@@ -2,13 +2,13 @@
 
 import pytest
 
-from support import free_port, labctl, wait_until
+from support import labctl, reserved_port, wait_until
 from support.daemons import Daemon, is_listening
 
 
 @pytest.fixture(scope="module")
 def calibrate(tmp_path_factory):
-    port, recording = free_port(), tmp_path_factory.mktemp("daemon") / "run.db"
+    port, recording = reserved_port(), tmp_path_factory.mktemp("daemon") / "run.db"
     options = (
         "--sim",
         "--speed",
@@ -55,5 +55,5 @@ def test_a_wrong_name(calibrate):
 
 
 def test_with_no_daemon_it_says_what_to_do():
-    done = labctl("calibrate", "resp1.ph", "--url", f"127.0.0.1:{free_port()}", expect=1)
+    done = labctl("calibrate", "resp1.ph", "--url", f"127.0.0.1:{reserved_port()}", expect=1)
     assert "labctl run RIG" in done.stderr

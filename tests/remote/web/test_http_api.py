@@ -8,7 +8,7 @@ import pytest
 
 from labctl.remote.web.server import MOST_CONNECTIONS
 from labctl.remote.web.stream import MOST_CLIENTS
-from support import free_port, labctl, wait_until
+from support import labctl, reserved_port, wait_until
 from support.browser import Web
 
 
@@ -167,5 +167,5 @@ def test_remote_commands(web):
 
 
 def test_remote_commands_with_no_daemon():
-    assert "no labctl answers" in labctl("status", "--url", f"127.0.0.1:{free_port()}", expect=1).stderr
+    assert "no labctl answers" in labctl("status", "--url", f"127.0.0.1:{reserved_port()}", expect=1).stderr
     assert "--url" in labctl("status", "--url", "http://127.0.0.1:port", expect=2).stderr
