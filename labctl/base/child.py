@@ -29,10 +29,19 @@ def child(module: str, *args: str, gentle: bool = True) -> Iterator["subprocess.
     finally:
         process.kill()
         process.wait()
+        for stream in filter(None, (process.stdin, process.stdout, process.stderr)):
+            with contextlib.suppress(OSError):  # input that the child never read
+                stream.close()
 
 
 async def run_labctl(*args: str) -> tuple[int, str, str]:
     """The exit status, standard output and standard error of a labctl command."""
     with child("labctl", *args) as process:
-        output, errors = await asyncio.to_thread(process.communicate)
+        reading = asyncio.get_running_loop().run_in_executor(None, process.communicate)
+        try:
+            output, errors = await asyncio.shield(reading)
+        finally:
+            # If cancelled, let the thread end before its pipes are closed under it.
+            process.kill()
+            await reading
         return process.returncode, output.decode(errors="replace"), errors.decode(errors="replace")
