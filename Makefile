@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow test-all lint bench
 
 demo: .venv/.installed
 	$(BIN)/labctl demo
 
-test: .venv/.installed-dev
+test: WHICH = not slow
+test-slow: WHICH = slow
+test test-slow: .venv/.installed-dev
 	$(BIN)/python -m compileall -q labctl drivers simulators
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal -m '$(WHICH)'
+
+test-all: test test-slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

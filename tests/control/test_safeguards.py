@@ -178,6 +178,7 @@ MOVES = st.one_of(
 SMALL_CAP = ('most = "60 mL"', 'most = "2 mL"')
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.tuples(MOVES, st.sampled_from([0, 1, 1, 4, 25])), min_size=15, max_size=40))
 def test_nothing_gets_an_output_past_an_interlock(moves):

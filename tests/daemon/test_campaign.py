@@ -15,10 +15,12 @@ def test_a_fault_gets_its_alarm_and_its_safe_response(fault):
     assert rehearse(fault) > 0
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing_that_was_acknowledged(tmp_path):
     assert kill_at_random(tmp_path, rounds=5).acknowledged > 10
 
 
+@pytest.mark.slow
 def test_every_signal_leaves_the_outputs_safe_on_the_wire(tmp_path):
     with EmulatorProcess("respirometer", rig := tmp_path / "rig.toml") as emulator:
         unsafe = ("--set", "resp1.heater=on", "--set", "resp1.aeration=off")
@@ -54,6 +56,7 @@ def test_a_second_daemon_touches_nothing(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["a.db"]
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_values(tmp_path):
     def values(name, seed):
         labctl(
@@ -69,6 +72,7 @@ def test_the_same_seed_gives_the_same_values(tmp_path):
             *OFF,
             "--recording",
             tmp_path / name,
+            fresh=True,
         )
         return [line.partition(",")[2] for line in labctl("export", tmp_path / name).stdout.splitlines()]
 

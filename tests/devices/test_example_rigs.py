@@ -11,7 +11,7 @@ import tomlkit
 from labctl.base.errors import InputError
 from labctl.recording.reader import Recording
 from labctl.rig.load import load_rig
-from support import LABCTL, wait_until
+from support import LABCTL, assert_clean, wait_until
 from support.devices import EmulatorProcess
 
 
@@ -35,7 +35,7 @@ def daemon(rig, recording):
         finally:
             process.kill()
         log.seek(0)
-        assert "Traceback" not in log.read()
+        assert_clean(log.read())
 
 
 def latest(recording, names):
@@ -51,6 +51,7 @@ def all_good(values):
     return all(value is not None and np.isfinite(value) for value in values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "speed", "figure", "low", "high"),
     [

@@ -19,7 +19,9 @@ def python(*arguments, **options):
 
 
 def test_the_example_installs_is_listed_and_passes_its_own_tests(tmp_path):
-    python("pip", "install", "--no-index", "--no-deps", "--no-build-isolation", "--target", tmp_path, EXAMPLE)
+    offline = ("--no-index", "--no-deps", "--no-build-isolation")
+    lenient = {**os.environ, "PYTHONWARNINGS": ""}  # pip's own deprecations are not ours
+    python("pip", "install", *offline, "--target", tmp_path, EXAMPLE, env=lenient)
     installed = {**os.environ, "PYTHONPATH": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
     listing = labctl("drivers", env=installed).stdout
     assert "balance: A balance. Channels: mass (g), drain (switch).\n  port (required)" in listing

@@ -150,9 +150,9 @@ def test_planning_needs_no_extra():
     devices = {**DEVICES, "meter": {"driver": "line", "port": "m", **METER}}
     script = f"""
 import sys
-from labctl.base.settings import Place, Table
+from labctl.base.settings import Place, TomlTable
 from labctl.devices.wiring import plan_devices
-plan_devices({{name: Table(keys, Place("")) for name, keys in {devices!r}.items()}}, ())
+plan_devices({{name: TomlTable(keys, Place("")) for name, keys in {devices!r}.items()}}, ())
 print(sorted({{"nidaqmx", "grpc"}} & sys.modules.keys()))
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

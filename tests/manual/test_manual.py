@@ -31,6 +31,7 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     script = "\n".join(blocks(text_of("tutorial.md"), "sh"))
     # Ports of our own, and a wait where a reader would take a moment.

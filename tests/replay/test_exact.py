@@ -52,6 +52,7 @@ def events(path, *kinds):
         return list(recording.events(kinds=kinds))
 
 
+@pytest.mark.slow
 def test_a_day_with_commands_faults_restarts_and_an_edited_rig_is_identical(tmp_path):
     faults = ["aeration_failed", "do_frozen", "ph_bad", "base_empty"]
     trouble = [(HOUR * (2 + 2 * n), do("line.fault", fault)) for n, fault in enumerate(faults)]

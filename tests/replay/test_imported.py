@@ -75,6 +75,7 @@ def plant(tmp_path_factory):
     return folder / "replayed.db"
 
 
+@pytest.mark.slow
 def test_the_real_pilot_log_gives_the_reference_filtration_runs(plant):
     found = {
         cycle["start_s"]: cycle for cycle in events(plant, "cycle") if 86400 <= cycle["start_s"] < 172800
@@ -88,6 +89,7 @@ def test_the_real_pilot_log_gives_the_reference_filtration_runs(plant):
         assert cycle["tmp_slope"] / PSI_KPA == pytest.approx(float(run["tmp_slope_per_min"]), abs=0.001)
 
 
+@pytest.mark.slow
 def test_the_real_pilot_log_gives_ours_near_the_reference(plant):
     points = events(plant, "our")
     falls = [

@@ -7,6 +7,7 @@ import subprocess
 import tomllib
 
 import paho.mqtt.client as mqtt
+import pytest
 import tomlkit
 
 from labctl.base.errors import InputError
@@ -34,6 +35,7 @@ def switchings(path):
     return 0, 0
 
 
+@pytest.mark.slow
 def test_a_real_time_run_with_a_sigkill_and_dead_devices_is_identical(tmp_path):
     file, path, hurried = tmp_path / "emulated.toml", tmp_path / "run.db", tmp_path / "hurried.toml"
     with EmulatorProcess(SMALL, file, "--speed", 100) as emulator:

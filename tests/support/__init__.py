@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -13,6 +14,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 LABCTL = (sys.executable, "-m", "labctl")
+fork_server = None
+"""Set by conftest.py. The benchmarks, which time commands, go without."""
 
 
 def lacking(what):
@@ -30,10 +33,22 @@ def reference(path):
     return file if file.exists() else lacking(f"the reference file {path}")
 
 
-def labctl(*args, expect=0, **options):
-    """Run the command as a user does, and check its exit status and that it shows no traceback."""
-    done = subprocess.run([*LABCTL, *map(str, args)], capture_output=True, text=True, **options)
-    assert "Traceback" not in done.stderr, done.stderr
+def assert_clean(errors):
+    """The standard error of a process shows no traceback, no warning of Python's, and no lost task."""
+    assert not re.search(
+        r"Traceback|\wWarning: |Exception ignored|Task was destroyed|never retrieved", errors
+    ), errors
+
+
+def labctl(*args, expect=0, fresh=False, **options):
+    """Run the command as a user does, and check its exit status and its standard error.
+
+    Forks share their imports and their hash seed. Where those matter, ask for a `fresh` interpreter.
+    """
+    args = list(map(str, args))
+    done = fork_server.run(args, **options) if fork_server and not fresh else None
+    done = done or subprocess.run([*LABCTL, *args], capture_output=True, text=True, **options)
+    assert_clean(done.stderr)
     assert done.returncode == expect, done.stdout[-2000:] + done.stderr[-2000:]
     return done
 

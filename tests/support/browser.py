@@ -7,7 +7,7 @@ import subprocess
 
 from playwright.sync_api import expect, sync_playwright
 
-from support import LABCTL, program, reserved_port, wait_until
+from support import LABCTL, assert_clean, program, reserved_port, wait_until
 from support.daemons import Daemon
 
 _FLAGS = (
@@ -67,7 +67,8 @@ class Web:
             finally:
                 process.terminate()
             output, errors = process.communicate()
-        assert (process.returncode, output.strip()) == (0, self.url) and "Traceback" not in errors, errors
+        assert (process.returncode, output.strip()) == (0, self.url), errors
+        assert_clean(errors)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
-from support import LABCTL, program, reserved_port, wait_until
+from support import LABCTL, assert_clean, program, reserved_port, wait_until
 
 
 def is_listening(port):
@@ -55,7 +55,7 @@ class Daemon:
         self.kill()
         log = self.log
         self._log.close()
-        assert "Traceback" not in log, log
+        assert_clean(log)
 
     @property
     def log(self):

@@ -14,7 +14,7 @@ from labctl.devices.devices import Devices
 from labctl.devices.wiring import Connection, Wire, plan_devices
 from labctl.rig.load import load_rig
 from labctl.simulation.emulated_devices import EmulatedDevices
-from support import LABCTL, reserved_port, wait_until
+from support import LABCTL, assert_clean, reserved_port, wait_until
 
 QUICK = {"period": "30 ms", "timeout": "0.3 s", "stale_after": "1.5 s"}
 BOARD = {
@@ -143,7 +143,7 @@ class EmulatorProcess:
 
     def __exit__(self, *_):
         self.kill()
-        assert not [line for line in self.messages if "Traceback" in line], "\n".join(self.messages)
+        assert_clean("\n".join(self.messages))
 
     def start(self):
         pipe, before = subprocess.PIPE, len(self.messages)

@@ -7,6 +7,7 @@ from support.membranes import Mbr
 HOUR_S = 3600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rig", "flux"), [("mbr-sidestream", 40), ("mbr-submerged", 15)])
 def test_fast_fouling_raises_an_alarm_and_a_change_of_flux_does_not(rig, flux):
     mbr = Mbr(rig)

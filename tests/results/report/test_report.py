@@ -94,6 +94,7 @@ def opened(browser, path):
     return page
 
 
+@pytest.mark.slow
 def test_a_simulated_pilot_with_its_recipes(tmp_path, browser):
     recording = tmp_path / "pilot.db"
     recipes = ("--recipe", "mbr=flux-step first=37LMH last=46LMH", "--recipe", "resp1=kla method=sulphite")
@@ -164,6 +165,7 @@ def test_a_period_keeps_the_calibration_and_the_alarm_that_still_stand(tmp_path)
     assert "Warning: " in text.partition("<h2>mbr: yield")[2].partition("<h2>")[0]
 
 
+@pytest.mark.slow
 def test_months_stay_small_and_keep_a_lone_peak_and_a_rare_alarm(tmp_path):
     do = dict.fromkeys(np.arange(0, 180, 1 / 48), 2.0) | {100.0: 9.0}
     cycle = {"n": 400, "tmp_start": 5, "tmp_end": 6, "tmp_mean": 5.5, "tmp_slope": 0.1, "recovery": 99}
