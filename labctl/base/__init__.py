@@ -1,1 +1,1 @@
-"""The vocabulary that every other layer shares: signals, units, errors and settings files."""
+"""What every other layer shares: signals, units, errors, settings files and atomic writes."""

@@ -1,4 +1,4 @@
-"""Running part of labctl in a process of its own, so that it cannot slow or swell the daemon."""
+"""Running part of labctl in a child process, so that it costs the daemon no time or memory."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ _NICENESS = 10
 
 @contextlib.contextmanager
 def child(module: str, *args: str, gentle: bool = True) -> Iterator["subprocess.Popen[bytes]"]:
-    """`python -m module`, with pipes, ended when the block is left. A `gentle` one gives way to the scan.
+    """Run `python -m module` with pipes, and kill it on leaving the block. `gentle` lowers its priority.
 
     Not asyncio's own subprocess, which the selector loop lacks on Windows.
     """

@@ -1,4 +1,4 @@
-"""Writing a file so that it is whole or absent, and naming a damaged one."""
+"""Atomic file writes, checks on output paths, and names for damaged files."""
 
 import contextlib
 import errno
@@ -14,7 +14,7 @@ from labctl.base.errors import InputError
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """An empty draft, which replaces `path` if all goes well. A power cut leaves the old file or the new."""
+    """Write to a temporary file that then replaces `path`. A power cut leaves the old file or the new."""
     draft = path.with_name(f".labctl-{os.getpid()}-{zlib.crc32(os.fsencode(path.name)):x}{path.suffix}")
     try:
         draft.write_bytes(b"")
@@ -70,6 +70,6 @@ def refuse_existing(output: Path) -> None:
         raise InputError(
             f"{output}: already exists, and a new recording never replaces a file. Give -o a new name."
         )
-    # SQLite would play this into the new file.
+    # SQLite would apply a leftover write-ahead log to the new file.
     if (log := Path(f"{output}-wal")).exists() and log.stat().st_size:
         raise InputError(f"{log}: is left from an earlier recording of this name. Give -o a new name.")

@@ -1,4 +1,4 @@
-"""What goes into a scan besides samples, and what comes out of it."""
+"""`Command`, which goes into a scan, and `Frame`, which comes out of it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

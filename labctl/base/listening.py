@@ -1,4 +1,4 @@
-"""Taking a TCP port, with an error that a user can act on."""
+"""Opening a listening TCP socket, with an error that a user can act on."""
 
 import errno
 import socket

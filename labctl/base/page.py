@@ -1,4 +1,4 @@
-"""One HTML file that needs no network and prints well. Every text is escaped on its way in."""
+"""Building a self-contained, printable HTML page of text, tables and plots. All text is escaped."""
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
@@ -36,8 +36,6 @@ class Heading:
 
 @dataclass(frozen=True)
 class PageTable:
-    """A table."""
-
     header: Sequence[str]
     rows: Iterable[Sequence[str]]
 
@@ -55,12 +53,12 @@ Part = str | Heading | PageTable | Plot
 
 
 def plot_text(text: str) -> str:
-    """`text` for a title or a legend, where plotly would otherwise follow tags and links."""
+    """Escape `text` for a title or a legend, where plotly would otherwise follow tags and links."""
     return html.escape(text, quote=False)
 
 
 def page(title: str, parts: Sequence[Part]) -> str:
-    """The whole document, to be saved as UTF-8."""
+    """The HTML of a whole page, to be saved as UTF-8."""
     scripts = ""
     if any(isinstance(part, Plot) for part in parts):
         from plotly.offline import get_plotlyjs

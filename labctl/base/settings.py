@@ -1,18 +1,18 @@
-"""TOML files that people edit: reading them, and errors that name the file, the key and the cure."""
+"""Reading and validating TOML settings files, with errors that name the file, the key and the cure."""
 
-import codecs
 import os
 import tomllib
 import typing
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from labctl.base.errors import InputError, suggest
+from labctl.base.errors import InputError, error_prefix, suggest
+from labctl.base.text import bom_encoding
 from labctl.base.units import parse_quantity
 
 LARGEST_FILE_BYTES = 1_000_000
@@ -51,7 +51,7 @@ Secret = Annotated[str, AfterValidator(_only_a_reference)]
 
 
 def reveal(secret: str, folder: Path) -> str:
-    """The secret itself. A relative path counts from `folder`."""
+    """Read a secret from its environment variable or file. A relative path counts from `folder`."""
     kind, _, where = secret.partition(":")
     revealed = os.environ.get(where, "") if kind == "env" else read_text(folder / where).strip()
     if not revealed:
@@ -61,7 +61,7 @@ def reveal(secret: str, folder: Path) -> str:
 
 @dataclass(frozen=True)
 class Place:
-    """A key in a file."""
+    """The location of a key in a settings file, for error messages."""
 
     file: str
     keys: tuple[str | int, ...] = ()
@@ -76,18 +76,14 @@ class Place:
     def error(self, problem: object) -> InputError:
         return InputError(f"{self}: {problem}")
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def blamed(self) -> AbstractContextManager[None]:
         """Put this place in front of any `InputError` raised inside."""
-        try:
-            yield
-        except InputError as error:
-            raise self.error(error) from None
+        return error_prefix(self)
 
 
 @dataclass(frozen=True)
 class TomlTable:
-    """A table of a settings file that has not been checked yet, and where it stands."""
+    """A table of a settings file that has not been validated yet, with its location."""
 
     data: Mapping[str, Any]
     place: Place
@@ -97,7 +93,7 @@ class TomlTable:
             return model.model_validate(self.data, context=context)
         except ValidationError as error:
             problems = error.errors()
-            # A typo also makes the intended key missing: the typo is the news.
+            # A typo also makes the intended key missing, so report only the typo.
             typos = [problem for problem in problems if problem["type"] == "extra_forbidden"]
             lines = [self._explain(model, problem) for problem in typos or problems]
             raise InputError("\n".join(dict.fromkeys(lines))) from None
@@ -161,10 +157,8 @@ def read_text(path: Path) -> str:
 
 
 def _encoding_of(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+    if encoding := bom_encoding(raw):
+        return encoding
     if 0 in raw[:2]:
         return "utf-16-le" if raw[0] else "utf-16-be"
     try:

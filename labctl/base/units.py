@@ -1,4 +1,4 @@
-"""Quantities as people write them: "450 s", "31,8 LMH", "20 °C"."""
+"""Parsing and converting quantities with units, such as "450 s", "31,8 LMH" and "20 °C"."""
 
 import functools
 import math
@@ -96,7 +96,7 @@ def split_quantity(text: str) -> tuple[float, str]:
 
 
 def parse_quantity(given: object, unit: str, *, bare: bool = False, difference: bool = False) -> float:
-    """`given` as a number in `unit`.
+    """Parse a quantity such as "17 min" into a number in `unit`.
 
     With `bare`, a number with no unit is taken to be in `unit`. A `difference` ignores the zero of a
     temperature scale, so that "0.5 K" is 0.5 °C.

@@ -1,1 +1,3 @@
+"""The version of labctl."""
+
 VERSION = "0.2.0"

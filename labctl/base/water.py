@@ -1,4 +1,4 @@
-"""Properties of water."""
+"""Properties of water: viscosity, DO saturation and hydrostatic pressure."""
 
 import math
 
