@@ -12,7 +12,7 @@ from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, median
 from labctl.analysis.intervals import NoFigureError, around, finite, fit_curve, stderr_of
 from labctl.analysis.our.point import S_PER_H, OurPoint
-from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable
+from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable_readings
 from labctl.analysis.pulse import Response, from_dose, make_response
 from labctl.analysis.uptake import even_readings
 
@@ -37,7 +37,7 @@ class Reaeration:
 
     @property
     def share_seen(self) -> float:
-        """How much of the way to the level the fitted readings cover."""
+        """The share of the rise towards `level_mg_l` that the fitted readings cover."""
         first, last = self.fitted_mg_l[[0, -1]]
         return float((last - first) / (self.level_mg_l.value - first))
 
@@ -57,21 +57,21 @@ def fit_reaeration(time_s: ArrayLike, do_mg_l: ArrayLike, probe_lag_s: float = 0
     skipped = _SKIPPED_SHARE if probe_lag_s else _SKIPPED_WITHOUT_LAG
     skipped = max(skipped, min((_LIMITING_DO_MG_L - smooth[lowest]) / rise, _MOST_SKIPPED))
     first = lowest + int((smooth[lowest:] >= smooth[lowest] + skipped * rise).argmax())
-    return _approach(t[first:], do[first:], probe_lag_s)
+    return _fit_rise(t[first:], do[first:], probe_lag_s)
 
 
-def _approach(t: Floats, do: Floats, lag_s: float) -> Reaeration:
+def _fit_rise(t: Floats, do: Floats, lag_s: float) -> Reaeration:
     if len(t) < _FEWEST_READINGS:
         raise NoFigureError(f"the rise of DO has fewer than {_FEWEST_READINGS} readings")
     elapsed_s, rise = t - t[0], float(do.max() - do[0])
-    most_of_it_s = max(float(elapsed_s[(do >= do[0] + 0.63 * rise).argmax()]), float(elapsed_s[1]))
+    time_constant_s = max(float(elapsed_s[(do >= do[0] + 0.63 * rise).argmax()]), float(elapsed_s[1]))
 
     def curve(p: Floats) -> Floats:
         trailing = p[3] * np.exp(-elapsed_s / lag_s) if lag_s else 0
         return np.asarray(p[1] - p[2] * np.exp(-p[0] * elapsed_s / S_PER_H) + trailing)
 
     n = 4 if lag_s else 3
-    start = (S_PER_H / most_of_it_s, float(do.max()), rise, 0)
+    start = (S_PER_H / time_constant_s, float(do.max()), rise, 0)
     fit = fit_curve(lambda p: curve(p) - do, start[:n], (0.01, 0, 0, -60)[:n], (1e4, 60, 600, 600)[:n])
     kla = fit.estimate(lambda p: p[0])
     if stderr_of(kla) > _WORST_KLA_ERROR * kla.value or fit.parameters[1] > 59:
@@ -83,9 +83,7 @@ def aerated_our(
     time_s: ArrayLike, do_mg_l: ArrayLike, kla_per_h: float, saturation_mg_l: float
 ) -> list[OurPoint]:
     """OUR = kLa (saturation - DO) - dDO/dt, for each minute, or each 5 readings if those take longer."""
-    t, do = finite(time_s, do_mg_l)
-    good = usable(t, do)
-    t, do = t[good], do[good]
+    t, do = usable_readings(time_s, do_mg_l)
     if len(t) < 5 or t[-1] == t[0]:
         return []
     width_s = max(_POINT_S, 5 * median(np.diff(t)))
@@ -102,13 +100,13 @@ def aerated_our(
 
 
 def dip_start_s(time_s: ArrayLike, do_mg_l: ArrayLike) -> float:
-    """When DO left its level for the one dip that the readings hold."""
+    """The time at which DO starts to dip after a dose. The readings must hold exactly one dip."""
     t, do = even_readings(time_s, do_mg_l)
     smooth = _smoothed(t, do)
-    sunk = np.maximum.accumulate(smooth) - smooth
-    lowest, depth = int(sunk.argmax()), float(sunk.max())
-    deep = np.flatnonzero(sunk > 0.6 * depth)
-    if depth < _LEAST_RISE_MG_L or sunk[deep[0] : deep[-1] + 1].min() < 0.3 * depth:
+    drop = np.maximum.accumulate(smooth) - smooth
+    lowest, depth = int(drop.argmax()), float(drop.max())
+    deep = np.flatnonzero(drop > 0.6 * depth)
+    if depth < _LEAST_RISE_MG_L or drop[deep[0] : deep[-1] + 1].min() < 0.3 * depth:
         raise NoFigureError("DO does not show one single dip")
     return float(t[np.flatnonzero(smooth[: lowest + 1] >= smooth[lowest] + 0.98 * depth)[-1]])
 
@@ -137,7 +135,7 @@ def aerated_response(
     first = lowest + int((smooth[lowest:] >= smooth[lowest] + depth / 3).argmax())
     most = first + int((smooth[first:] >= smooth[lowest] + 0.75 * depth).argmax())
     end = first + max(6 * (most - first), _FEWEST_READINGS)
-    tail = _approach(t[first:end], do[first:end], 0)
+    tail = _fit_rise(t[first:end], do[first:end], 0)
     kla = tail.kla_per_h if kla_per_h is None else Estimate(kla_per_h)
     t, do, step_h = t[:end], do[:end], float(t[1] - t[0]) / S_PER_H
     level = np.interp(t, (dose_s, t[first]), (before, tail.level_mg_l.value))

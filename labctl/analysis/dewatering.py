@@ -37,17 +37,17 @@ class Filtration:
 def fit_filtration(time_s: ArrayLike, filtrate_ml: ArrayLike) -> Filtration:
     """The longest straight part of t/V against V. Filtrate that is there at time 0 is not counted in t/V."""
     t, volume = _rising(time_s, filtrate_ml)
-    ahead = float(volume[0]) if len(t) and t[0] == 0 else 0.0
-    flowed = (t > 0) & (volume > ahead)
-    every = -(-int(flowed.sum()) // _MOST_POINTS) or 1
-    t, volume = t[flowed][::every], volume[flowed][::every]
+    initial_ml = float(volume[0]) if len(t) and t[0] == 0 else 0.0
+    flowed = (t > 0) & (volume > initial_ml)
+    stride = math.ceil(flowed.sum() / _MOST_POINTS) or 1
+    t, volume = t[flowed][::stride], volume[flowed][::stride]
     if len(t) < _FEWEST_POINTS:
         raise NoFigureError(f"there are {len(t)} readings with filtrate, and a line needs {_FEWEST_POINTS}")
-    ratio = t / (volume - ahead)
-    between = ratio[:-2] + (ratio[2:] - ratio[:-2]) * (volume[1:-1] - volume[:-2]) / (
+    ratio = t / (volume - initial_ml)
+    interpolated = ratio[:-2] + (ratio[2:] - ratio[:-2]) * (volume[1:-1] - volume[:-2]) / (
         volume[2:] - volume[:-2]
     )
-    noise = robust_sd(ratio[1:-1] - between) / math.sqrt(1.5)
+    noise = robust_sd(ratio[1:-1] - interpolated) / math.sqrt(1.5)
     for length in range(len(t), max(_FEWEST_POINTS, len(t) // 3) - 1, -1):
         for first in range(len(t) - length + 1):
             part = slice(first, first + length)

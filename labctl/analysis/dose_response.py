@@ -29,14 +29,14 @@ class LogLogistic:
 
 
 def inhibition_percent(control: Estimate, test: Estimate, blank: Estimate = _NO_BLANK) -> Estimate:
-    """From three peak OURs or three ΔO₂. It is negative where the substance speeds respiration up."""
+    """Inhibition from three peak OURs or three ΔO₂. It is negative where the substance speeds respiration."""
     if control.value <= 0 or (control.low is not None and control.low <= 0):
         raise NoFigureError("the control shows no uptake")
     return combined(lambda c, t, b: 100 * (1 - (t - b) / c), control, test, blank)
 
 
 def ec50_by_interpolation(concentrations: Sequence[float], inhibition: Sequence[Estimate]) -> Estimate:
-    """On the straight line between the two neighbouring concentrations, which must rise and differ.
+    """EC50 by linear interpolation between neighbouring concentrations, which must rise and differ.
 
     The bounds are where the lines through the bounds of the inhibition pass 50 %. One that lies outside
     the concentrations is None.
@@ -61,7 +61,7 @@ def _crossing(concentrations: Sequence[float], percents: Sequence[float]) -> flo
 
 
 def fit_log_logistic(concentration: ArrayLike, percent: ArrayLike) -> LogLogistic:
-    """The least squares curve through every replicate. It is not extrapolated."""
+    """Fit a log-logistic curve to every replicate, by least squares. EC50 is not extrapolated."""
     c, inhibition = finite(concentration, percent)
     c, inhibition = c[c > 0], inhibition[c > 0]
     if len(np.unique(c)) < _FEWEST_CONCENTRATIONS:

@@ -1,4 +1,4 @@
-"""A figure with its 95 % interval."""
+"""`Estimate`: a value with its 95 % confidence interval, and how it is printed."""
 
 import math
 from dataclasses import dataclass

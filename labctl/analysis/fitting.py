@@ -51,12 +51,12 @@ def median(values: Floats) -> float:
 
 
 def robust_sd(deviations: Floats) -> float:
-    """The standard deviation about zero, from the median size. Outliers barely move it."""
+    """The standard deviation about zero, from the median absolute value. Outliers barely move it."""
     return 1.4826 * median(np.abs(deviations))
 
 
 def variance_inflation(residuals: Floats) -> float:
-    """By how much the likeness of neighbouring residuals widens the variance of a fitted slope.
+    """The factor by which autocorrelation of the residuals widens the variance of a fitted slope.
 
     This is (1 + ρ)/(1 - ρ) for the lag-one correlation ρ, at least 1, and at most what leaves three
     independent points.

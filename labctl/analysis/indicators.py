@@ -22,7 +22,7 @@ def sludge_age_d(
     waste_solids_g_l: float,
     effluent_solids_g_d: float = 0.0,
 ) -> float | None:
-    """Solids held over solids lost. An MBR wastes mixed liquor, and loses none with its permeate."""
+    """SRT: solids held over solids lost. An MBR wastes mixed liquor, and loses none with its permeate."""
     return _ratio(volume_l * mlss_g_l, waste_l_d * waste_solids_g_l + effluent_solids_g_d)
 
 

@@ -1,4 +1,4 @@
-"""95 % intervals: from a standard error, from a fitted curve, and from replicates."""
+"""95 % confidence intervals: from a standard error, from a fitted curve, and from replicates."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ class NoFigureError(ValueError):
 
 
 def finite(*columns: ArrayLike) -> list[Floats]:
-    """The rows in which every column has a number."""
+    """The columns, without the rows in which any of them is NaN or infinite."""
     arrays = [np.asarray(column, dtype=float) for column in columns]
     known = np.logical_and.reduce([np.isfinite(array) for array in arrays])
     return [array[known] for array in arrays]
@@ -50,7 +50,7 @@ def scaled(estimate: Estimate, factor: float) -> Estimate:
 
 
 def combined(formula: Callable[..., float], *terms: Estimate) -> Estimate:
-    """`formula` of independent estimates, with their errors carried through it."""
+    """Apply `formula` to independent estimates, and propagate their errors through it."""
     values = [term.value for term in terms]
     value = formula(*values)
     if all(term.low is None for term in terms):
@@ -63,12 +63,12 @@ def combined(formula: Callable[..., float], *terms: Estimate) -> Estimate:
 
 
 def pool(replicates: Sequence[Estimate]) -> Estimate:
-    """Their mean. Its interval comes from their own, unless they scatter by more than those allow."""
+    """The mean of replicates. Its interval comes from theirs, unless they scatter more than those allow."""
     return pool_alike([replicates])[0]
 
 
 def pool_alike(groups: Sequence[Sequence[Estimate]]) -> list[Estimate]:
-    """Like `pool`, for several groups of replicates that are taken to scatter alike."""
+    """Like `pool`, for several groups of replicates that are taken to have the same variance."""
     if not (dof := sum(len(group) - 1 for group in groups)):
         return [group[0] for group in groups]
     means = [fmean(each.value for each in group) for group in groups]
@@ -110,7 +110,7 @@ def fit_curve(
     *,
     in_time: bool = True,
 ) -> CurveFit:
-    """Least squares within bounds. Residuals `in_time` that resemble their neighbours count for fewer."""
+    """Bounded least squares. With `in_time`, autocorrelation of the residuals widens the covariance."""
     found = least_squares(misfit, np.clip(start, lowest, highest), bounds=(lowest, highest), x_scale="jac")
     residuals, jacobian = found.fun, np.asarray(found.jac)
     variance = residuals @ residuals / max(len(residuals) - len(start), 1)

@@ -1,4 +1,7 @@
-"""The parameters of activated sludge that follow from a respirogram. Rates are per day."""
+"""Kinetics of activated sludge from a respirogram: yield, decay, growth, K_S and nitrification.
+
+Rates are per day.
+"""
 
 import math
 from collections.abc import Callable
@@ -62,17 +65,17 @@ def heterotrophic_yield(delta_o2: Estimate, cod_mg_l: float) -> Estimate:
 
 
 def readily_biodegradable_cod(delta_o2: Estimate, y_h: Estimate, dilution: float) -> Estimate:
-    """In mg/L of the sample. `dilution` is the total volume over the sample's."""
+    """RBCOD in mg/L of the sample. `dilution` is the total volume over the sample's."""
     return combined(lambda oxygen, y: oxygen / (1 - y) * dilution, delta_o2, y_h)
 
 
 def death_regeneration(b_h: Estimate, y_h: Estimate) -> Estimate:
-    """ASM1's decay rate, which is the higher since what decays there is food again."""
+    """Convert b_H to ASM1's decay rate, which is higher since decayed biomass is substrate again there."""
     return combined(lambda b, y: b / (1 - y * (1 - _INERT_SHARE)), b_h, y_h)
 
 
 def fit_exponential(time_s: ArrayLike, our: ArrayLike) -> Exponential:
-    """A line through ln OUR, less any points that lie far from it."""
+    """Fit an exponential to OUR, as a line through ln OUR without its outliers."""
     t, rate = finite(time_s, our)
     t, logs = t[rate > 0], np.log(rate[rate > 0])
     if len(np.unique(t)) < _FEWEST_POINTS:
@@ -136,7 +139,7 @@ def fit_growth(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> tuple[Expone
 
 
 def _corner_s(t: Floats, logs: Floats) -> float:
-    """Where two joined lines fit best. Each has three points or more."""
+    """The break point of the best fit of two joined lines. Each has three points or more."""
     hours = (t - t[0]) / 3600
 
     def squares(corner: float) -> float:
@@ -160,7 +163,7 @@ def half_saturation(response: Response, cod_mg_l: float, pulse: Pulse | None = N
 
     def fit_with(baseline: Floats) -> CurveFit:
         # Decay slows every rate alike, as a slowing clock would.
-        misfit = _off_monod(hours * exprel(baseline[1] * hours), taken, cod_mg_l, math.expm1(baseline[2]))
+        misfit = _monod_misfit(hours * exprel(baseline[1] * hours), taken, cod_mg_l, math.expm1(baseline[2]))
         return fit_curve(misfit, start, (1e-3, 1e-3, 1e-3, -0.05), (100 * cod_mg_l, 1e6, 1e6, 0.1))
 
     fit = fit_with(pulse.coefficients if pulse else np.zeros(3))
@@ -176,8 +179,8 @@ def half_saturation(response: Response, cod_mg_l: float, pulse: Pulse | None = N
     return Estimate(k_s, k_s * math.exp(-spread), k_s * math.exp(spread))
 
 
-def _off_monod(hours: Floats, taken: Floats, cod_mg_l: float, growth: float) -> Callable[[Floats], Floats]:
-    """The misfit of the batch model, in batches. It is solved for the time at which each share is used."""
+def _monod_misfit(hours: Floats, taken: Floats, cod_mg_l: float, growth: float) -> Callable[[Floats], Floats]:
+    """The residuals of a Monod batch model, as means of groups. It is solved for time from the share used."""
     size = max(len(hours) // _MONOD_BATCHES, 1)
     used = -np.expm1(-np.append(np.linspace(0, 3, 400, endpoint=False), np.linspace(3, 20, 200)))
     grown = np.log1p(growth * used) / growth if growth else used
@@ -199,7 +202,7 @@ def mean_our(our: ArrayLike) -> Estimate:
 
 
 def nitrification_rate(with_ammonium: Estimate, without: Estimate) -> Estimate:
-    """In mg N/L/h, from the OUR with and without the nitrifiers at work."""
+    """The nitrification rate in mg N/L/h, from the OUR with and without the nitrifiers at work."""
     rate = combined(lambda high, low: (high - low) / OXYGEN_PER_NITROGEN, with_ammonium, without)
     if rate.value <= 2 * stderr_of(rate) or with_ammonium.value < _LEAST_NITRIFYING * without.value:
         raise NoFigureError("ammonium does not raise OUR by more than it scatters and drifts")

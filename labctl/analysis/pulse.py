@@ -30,7 +30,7 @@ _EARLY_DOSE_S = 20.0  # a dose by hand goes in a little before it is confirmed
 
 @dataclass(frozen=True)
 class Pulse:
-    """Where a pulse lies, and the exponential through the endogenous points to either side of it."""
+    """The start and end of an OUR pulse, and the exponential baseline through the points on both sides."""
 
     dose_s: float
     end_s: float
@@ -53,9 +53,8 @@ class Pulse:
     def baseline(self, time_s: Floats) -> Floats:
         """Endogenous OUR at times before the dose or after the pulse."""
         level, slope, step = self.coefficients
-        return np.asarray(
-            np.exp(level + slope * (time_s - self.dose_s) / S_PER_H + step * (time_s > self.dose_s))
-        )
+        log_our = level + slope * (time_s - self.dose_s) / S_PER_H
+        return np.asarray(np.exp(np.where(time_s > self.dose_s, log_our + step, log_our)))
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Response:
 
 
 def settled_s(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> float:
-    """When OUR has come down to the course that it keeps until the last point."""
+    """The time at which OUR is back on its endogenous trend after a dose."""
     t, rate = finite(time_s, our)
     t, rate = (column[(t > dose_s) & (rate > 0)] for column in (t, rate))
     if len(t) <= FEWEST_ENDOGENOUS:
@@ -81,8 +80,8 @@ def settled_s(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> float:
     level = np.full(len(t), median(rate[-FEWEST_ENDOGENOUS:]))
     if t[-1] - t[0] > _BASELINE_S and late.sum() > 2 * FEWEST_ENDOGENOUS:
         slope = fit_line(t[late], np.log(rate[late])).slope
-        course = np.exp(np.clip(slope, -FASTEST_DECAY_PER_H / S_PER_H, 0) * (t - t[-1]))
-        level = course * median((rate / course)[late])
+        decay = np.exp(np.clip(slope, -FASTEST_DECAY_PER_H / S_PER_H, 0) * (t - t[-1]))
+        level = decay * median((rate / decay)[late])
     excess, noise = rate - level, scatter_sd(rate[late])
     peak = int(excess[t <= t[0] + _BASELINE_S].argmax())
     last_s = float(t[-FEWEST_ENDOGENOUS - 1])
@@ -126,7 +125,7 @@ def find_pulse(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> Pulse:
 
 
 def respond(pulse: Pulse, uptake: Uptake) -> Response:
-    """The uptake above the baseline. The baseline takes its step as the substrate is used."""
+    """The exogenous uptake: that above the baseline, which steps up as the substrate is used."""
     t = uptake.time_s
     hours, step_h = (t - pulse.dose_s) / S_PER_H, (t[1] - t[0]) / S_PER_H
     inside = (t >= pulse.dose_s) & (t <= pulse.end_s)
@@ -137,7 +136,7 @@ def respond(pulse: Pulse, uptake: Uptake) -> Response:
         taken = from_dose(t, uptake.mg_l - np.cumsum(baseline) * step_h, pulse.dose_s)
         total = float(taken[np.abs(t - pulse.end_s) <= _LEVEL_WINDOW_S].mean())
         if total > 3 * uptake.stderr:
-            used = np.clip(taken / total, 0, 1) * (t >= pulse.dose_s)
+            used = np.where(t >= pulse.dose_s, np.clip(taken / total, 0, 1), 0.0)
     gradient = baseline[inside] @ design[inside] * step_h
     from_baseline = float(gradient @ pulse.covariance @ gradient)
     variance = from_baseline + uptake.stderr**2
@@ -146,7 +145,7 @@ def respond(pulse: Pulse, uptake: Uptake) -> Response:
 
 
 def from_dose(time_s: Floats, taken: Floats, dose_s: float) -> Floats:
-    """`taken`, counted from its level just before the dose."""
+    """Shift the cumulative uptake `taken` so that it is zero just before the dose."""
     before = np.abs(time_s - (dose_s - _EARLY_DOSE_S - _LEVEL_WINDOW_S / 2)) <= _LEVEL_WINDOW_S / 2
     return taken - float(taken[before].mean() if before.any() else np.interp(dose_s, time_s, taken))
 
@@ -154,7 +153,7 @@ def from_dose(time_s: Floats, taken: Floats, dose_s: float) -> Floats:
 def make_response(
     time_s: Floats, taken: Floats, baseline: Floats, delta_o2: Estimate, stderr: float
 ) -> Response:
-    """The peak is the highest mean over 3 min. `stderr` is that of the whole uptake, which it shares in."""
+    """Add exogenous OUR and its peak, the highest 3 min mean. The peak shares in `stderr`, the uptake's."""
     if len(time_s) < 10:
         raise NoFigureError("the pulse has too few readings")
     step_h = (time_s[1] - time_s[0]) / S_PER_H

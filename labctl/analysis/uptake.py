@@ -1,4 +1,4 @@
-"""The oxygen that a vessel has taken up since some moment: from a balance over its DO, or from OUR points."""
+"""Cumulative oxygen uptake of a vessel, from an oxygen balance over its DO or from OUR points."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from labctl.analysis.fitting import Floats, median
 from labctl.analysis.intervals import CurveFit, NoFigureError, finite, fit_curve
 from labctl.analysis.our.point import S_PER_H
-from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable, without_spikes
+from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable_readings, without_spikes
 
 _BEFORE_S, _AFTER_S = 600.0, 3600.0  # readings around a pulse that go into its balance
 _SLOWEST_SAMPLING_S = 15.0
@@ -40,10 +40,8 @@ class Uptake:
 
 
 def even_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats]:
-    """DO without its spikes, at even steps of 1 s or more."""
-    t, do = np.asarray(time_s, dtype=float), np.asarray(do_mg_l, dtype=float)
-    good = usable(t, do)
-    t, do = t[good], do[good]
+    """Resample DO at even steps of 1 s or more, without its spikes."""
+    t, do = usable_readings(time_s, do_mg_l)
     if len(t) < 20 or t[-1] - t[0] < 20:
         raise NoFigureError("there are too few DO readings")
     t, do = without_spikes(t, do, max(scatter_sd(do), rounding_sd(do)))
@@ -58,7 +56,7 @@ def even_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats
 def uptake_by_balance(
     time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike, dose_s: float, end_s: float
 ) -> Uptake:
-    """What the air brought in, less the rise of DO, in a vessel whose air is switched on and off.
+    """Uptake as the oxygen supplied less the rise of DO, in a vessel whose air is switched on and off.
 
     Uptake runs smoothly through each switching, so the kink in DO there is due to the air alone. kLa, the
     saturation, and the lags of the probe and the bubbles are those that leave no kinks.
@@ -75,25 +73,25 @@ def uptake_by_balance(
         raise NoFigureError("the DO readings do not span the pulse")
     middle, rate = (do[1:] + do[:-1]) / 2, np.diff(do) / step
 
-    def brought(parameters: Floats) -> Floats:
+    def supplied(parameters: Floats) -> Floats:
         kla_per_h, saturation, probe_s, bubbles_s = parameters
         deficit = saturation - middle - probe_s * rate
         flow = kla_per_h / S_PER_H * _lagged(air[:-1], bubbles_s / step) * deficit
         return np.append(0, np.cumsum(_lagged(flow, probe_s / step)) * step)
 
     start, least, most = (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2)
-    fit = _smoothest(t[fitted], lambda p: (brought(p) - do)[fitted], start, least, most)
+    fit = _fit_smooth_uptake(t[fitted], lambda p: (supplied(p) - do)[fitted], start, least, most)
 
     def in_pulse(parameters: Floats) -> float:
-        return float(np.diff(np.interp((dose_s, end_s), t, brought(parameters)))[0])
+        return float(np.diff(np.interp((dose_s, end_s), t, supplied(parameters)))[0])
 
     stderr = fit.stderr(in_pulse)
     if stderr > _WORST_TRANSFER_ERROR * in_pulse(fit.parameters):
         raise NoFigureError("DO does not follow the air closely enough for an oxygen balance")
-    return Uptake(t, brought(fit.parameters) - do, stderr)
+    return Uptake(t, supplied(fit.parameters) - do, stderr)
 
 
-def _smoothest(
+def _fit_smooth_uptake(
     t: Floats,
     taken: Callable[[Floats], Floats],
     start: Sequence[float],
@@ -110,7 +108,7 @@ def _smoothest(
     close_s = max(_CLOSE_KNOTS_S, 3 * step)
     width = round(2 * close_s / step)
     for _ in range(_MOST_CORNERS + 1):
-        fit = fit_curve(_off_spline(t, knots, taken), start, least, most)
+        fit = fit_curve(_spline_misfit(t, knots, taken), start, least, most)
         misses = np.abs(np.convolve(fit.residuals, np.ones(width) / width, "same"))
         if misses.max() < 3.5 * scatter_sd(fit.residuals) / math.sqrt(width):
             break
@@ -121,7 +119,7 @@ def _smoothest(
     return fit
 
 
-def _off_spline(t: Floats, knots: Floats, taken: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+def _spline_misfit(t: Floats, knots: Floats, taken: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
     basis = BSpline.design_matrix(t, np.pad(knots, 3, mode="edge"), 3)
     smoother = splu((basis.T @ basis + 1e-12 * identity(basis.shape[1])).tocsc())
 

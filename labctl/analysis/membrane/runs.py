@@ -1,4 +1,4 @@
-"""The figures of each filtration run. Readings come one at a time, so a live rig and a log give the same."""
+"""Cutting TMP readings into filtration runs. They come one at a time, so a live rig and a log agree."""
 
 from dataclasses import dataclass, field
 
@@ -70,7 +70,8 @@ class RunFinder:
         """Take in a reading made while filtering. A gap before it, or a long run, ends a cycle."""
         time_s, tmp = reading[0], reading[1]
         run, ended = self.run, None
-        if run is not None and (is_gap := self._is_gap(run, time_s)) | self._is_long(run, time_s):
+        is_gap = run is not None and self._is_gap(run, time_s)
+        if run is not None and (is_gap or self._is_long(run, time_s)):
             ended, run = self.pause(), None
             self.paused = False
             if is_gap:
@@ -94,11 +95,11 @@ class RunFinder:
         return ended
 
     def pause(self) -> FiltrationRun | None:
-        """Filtration has stopped. Returns the run that this ends, unless it was too short."""
+        """End the run, as filtration has stopped. Returns it, unless it was too short."""
         run, self.run = self.run, None
         if run is None:
             return None
-        self.previous = _cycle(run, self.previous if self.paused else None)
+        self.previous = _summarise(run, self.previous if self.paused else None)
         self.paused = True
         return self.previous
 
@@ -125,7 +126,7 @@ def same_flux(one: float | None, other: float | None) -> bool:
     return abs(one - other) <= _SAME_FLUX * max(one, other)
 
 
-def _cycle(run: RunSums, previous: FiltrationRun | None) -> FiltrationRun | None:
+def _summarise(run: RunSums, previous: FiltrationRun | None) -> FiltrationRun | None:
     start_s, end_s = run.head[0][0], run.tail[-1][0]
     if run.n < _FEWEST_READINGS or end_s - start_s < _SHORTEST_S:
         return None

@@ -1,4 +1,4 @@
-"""The flux-step test: the rise of TMP at each flux, where it passes a threshold, and where it sets in."""
+"""The flux-step test: the rise of TMP at each flux, the critical flux, and the onset of fouling."""
 
 import math
 from collections.abc import Sequence
@@ -44,8 +44,8 @@ def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[FluxSt
     if len(time_s) < 2 * _FEWEST_FITTED:
         return []
     return [
-        _fitted(time_s[first:last], tmp_kpa[first:last], flux)
-        for first, last in pairwise(_edges(time_s, flux_lmh))
+        _fit_step(time_s[first:last], tmp_kpa[first:last], flux)
+        for first, last in pairwise(_step_edges(time_s, flux_lmh))
         if last - first >= 2 * _FEWEST_FITTED
         and time_s[last - 1] - time_s[first] >= SHORTEST_STEP_S
         and time_s[last - 1] > time_s[(first + last) // 2]
@@ -77,11 +77,11 @@ def critical_flux(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MI
     if not (index := _first_over(steps, threshold)):
         return None
     under = [step for step in steps[:index] if step.high < threshold]
-    calm = [step.flux for step in under if step.high < threshold / 2] or [step.flux for step in under]
+    steady_lmh = [step.flux for step in under if step.high < threshold / 2] or [step.flux for step in under]
     if (onset := fouling_onset(steps, threshold)) and onset.low is not None:
-        low: float | None = min([onset.low, *calm[-1:]])
+        low: float | None = min([onset.low, *steady_lmh[-1:]])
     else:
-        low = max(calm[:-1], default=None)
+        low = max(steady_lmh[:-1], default=None)
     high = min((step.flux for step in steps[index:] if step.low > threshold), default=None)
     return Estimate(steps[index].flux, low, high, "LMH", "Critical flux")
 
@@ -98,9 +98,9 @@ def fouling_onset(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MI
     before, first, second = steps[index - 1 : index + 2]
     if (gradient := _gradient(first, second)) <= 0:
         return None
-    rough_lmh = first.flux - _growth(first) / gradient
+    rough_lmh = first.flux - _resistance_rise(first) / gradient
     steady = [step for step in steps[:index] if step.flux <= rough_lmh] or [steps[0]]
-    baseline = median(np.array([_growth(step) for step in steady]))
+    baseline = median(np.array([_resistance_rise(step) for step in steady]))
     # Steady steps differ by more than their own fits allow, through temperature and the plant's cycles.
     slopes = [step.slope for step in steady]
     scatter = student_95(len(slopes) - 1) * float(np.std(slopes, ddof=1)) if len(slopes) > 2 else 0.0
@@ -108,7 +108,7 @@ def fouling_onset(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MI
         math.hypot(max(scatter, step.high - step.slope), 1.96 * _SLUDGE_SD * step.slope) / step.flux
         for step in (first, second)
     )
-    back_lmh, apart_lmh = (_growth(first) - baseline) / gradient, second.flux - first.flux
+    back_lmh, apart_lmh = (_resistance_rise(first) - baseline) / gradient, second.flux - first.flux
     onset_lmh = first.flux - back_lmh
     expected_before = before.flux * (baseline + gradient * (before.flux - onset_lmh))
     if (
@@ -127,19 +127,19 @@ def fouling_onset(steps: Sequence[FluxStep], threshold: float = THRESHOLD_KPA_MI
 
 
 def _first_over(steps: Sequence[FluxStep], threshold: float) -> int:
-    """0 also if there is none."""
+    """The index of the first step over `threshold`, and also 0 if there is none."""
     return next((index for index, step in enumerate(steps) if step.slope > threshold), 0)
 
 
-def _growth(step: FluxStep) -> float:
+def _resistance_rise(step: FluxStep) -> float:
     return step.slope / step.flux
 
 
 def _gradient(lower: FluxStep, higher: FluxStep) -> float:
-    return (_growth(higher) - _growth(lower)) / (higher.flux - lower.flux)
+    return (_resistance_rise(higher) - _resistance_rise(lower)) / (higher.flux - lower.flux)
 
 
-def _edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
+def _step_edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
     """The indices at which the flux takes a new level, or the log has a gap."""
     intervals_s = np.diff(time_s)
     gaps = np.append(False, intervals_s > max(_GAP_S, _GAP_INTERVALS * median(intervals_s)))
@@ -158,8 +158,8 @@ def _edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
     return [*edges, len(time_s)]
 
 
-def _fitted(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> FluxStep:
-    """The first half is left out, since a cake is still settling there even below the critical flux."""
+def _fit_step(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> FluxStep:
+    """Fit TMP over a step's second half. In the first, cake still settles even below the critical flux."""
     start_s = float(time_s[0])
     time_s, tmp_kpa = time_s[len(time_s) // 2 :], tmp_kpa[len(time_s) // 2 :]
     # A pump that already moves on to the next flux, or a bubble at the gauge, must not tilt the line.

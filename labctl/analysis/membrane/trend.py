@@ -34,7 +34,7 @@ Rise = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Rate:
-    """kPa/d, with its 95 % interval."""
+    """The rate of irreversible fouling in kPa/d, with its 95 % interval."""
 
     value: float
     low: float
@@ -47,7 +47,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class DaysLeft:
-    """While the rate cannot be told from zero, only `low` is known. While it may die away, `high` is not."""
+    """Days to a clean. A rate not clearly above zero gives only `low`; one that may die away, no `high`."""
 
     value: float | None
     low: float | None
@@ -56,12 +56,12 @@ class DaysLeft:
 
 @dataclass
 class Trend:
-    """Gathers cycles into hourly rises. It holds only JSON values."""
+    """Reduces filtration runs to hourly rises of resistance. It holds only JSON values."""
 
     hour: list[tuple[float, float]] = field(default_factory=list)
     """Time and resistance of the cycles of this hour."""
     mark: tuple[float, float] | None = None
-    """The medians of the hour before, unless something came between."""
+    """Median time and resistance of the previous hour. None after a change of flux or of `corrected`."""
     flux: float | None = None
     corrected: bool = False
     """Whether the hour's resistances allow for temperature."""
@@ -88,32 +88,36 @@ class Trend:
             time_s, resistance = (statistics.median(column) for column in zip(*self.hour, strict=True))
             if self.mark:
                 filtered = (self.flux or 1.0) * (time_s - self.mark[0]) / _DAY_S
-                rise = (_short(resistance - self.mark[1]), _short(filtered), _short(self.mark[1]))
+                rise = (
+                    _six_digits(resistance - self.mark[1]),
+                    _six_digits(filtered),
+                    _six_digits(self.mark[1]),
+                )
             self.hour, self.mark = [], (time_s, resistance)
             self._add_end(start_s, cycle.tmp_end)
-        self.hour.append((start_s, _short(cycle.tmp_start / _kpa_per_resistance(cycle))))
+        self.hour.append((start_s, _six_digits(cycle.tmp_start / _kpa_per_resistance(cycle))))
         self.end_s = cycle.end_s
         return rise
 
     def _add_end(self, time_s: float, tmp_kpa: float) -> None:
         if self.ends and tmp_kpa < (1 - max(_CLEAN_FALL, _CLEAN_SDS * self.scatter)) * self.ends[-1][1]:
             self.ends = []
-        self.ends = [*self.ends, (round(time_s), _short(tmp_kpa))][-_MOST_ENDS:]
+        self.ends = [*self.ends, (round(time_s), _six_digits(tmp_kpa))][-_MOST_ENDS:]
         if (n := len(self.ends)) >= _FEWEST_ENDS:
             times_s, ends_kpa = np.array(self.ends).T
             sd_kpa = fit_line(times_s, ends_kpa).rms * math.sqrt(n / (n - 2))
-            self.scatter = _short(sd_kpa / max(float(ends_kpa.mean()), _LEAST_TMP_KPA))
+            self.scatter = _six_digits(sd_kpa / max(float(ends_kpa.mean()), _LEAST_TMP_KPA))
 
 
 def irreversible_rate(rises: Sequence[Rise], at: FiltrationRun) -> Rate | None:
-    """The mean drift, at the flux and temperature of the cycle `at`.
+    """The mean drift of TMP, at the flux and temperature of the run `at`.
 
     Neighbouring hours are not independent, so the interval comes from how the sixths of the period differ.
     """
     if len(rises) < FEWEST_RISES:
         return None
     gain, filtered, before = np.array(rises).T
-    kept = [hour for hour in range(len(gain)) if not _is_clean(hour, before, gain)]
+    kept = [hour for hour in range(len(gain)) if not _was_cleaned(hour, before, gain)]
     if len(kept) < FEWEST_RISES:
         return None
     gain, filtered = gain[kept], filtered[kept]
@@ -138,26 +142,28 @@ def recent_rate(rises: Sequence[Rise], at: FiltrationRun) -> float | None:
 
 
 def days_left(rate: Rate | None, tmp_end_kpa: float, limit_kpa: float, scatter: float) -> DaysLeft:
-    """Until TMP at the end of a run first reaches the limit, if the membrane goes on fouling as it has.
+    """The days until TMP at the end of a run first reaches the limit, if fouling goes on as it has.
 
     The interval holds the error of the rate, and the chance that the rate goes on changing. It also holds
     `Trend.scatter` twice: the last run lies off the trend, and so will the one that touches the limit.
     """
-    room_kpa = limit_kpa - tmp_end_kpa
-    if room_kpa <= 0:
+    headroom_kpa = limit_kpa - tmp_end_kpa
+    if headroom_kpa <= 0:
         return DaysLeft(0.0, 0.0, 0.0)
     if rate is None or rate.high <= 0:
         return DaysLeft(None, None, None)
-    least_kpa = max(room_kpa - _TOUCH_SDS * scatter * limit_kpa, 0.0)
+    least_kpa = max(headroom_kpa - _TOUCH_SDS * scatter * limit_kpa, 0.0)
     margin_kpa = 1.96 * scatter * tmp_end_kpa
     if rate.low <= 0:
         return DaysLeft(None, max(least_kpa - margin_kpa, 0.0) / rate.high, None)
-    days, least, margin = (kpa / rate.value for kpa in (room_kpa, least_kpa, margin_kpa))
+    days, least, margin = (kpa / rate.value for kpa in (headroom_kpa, least_kpa, margin_kpa))
     # From the middle of the period to the last of the days left.
     shift = rate.change * min(0.5 + days / rate.period_d, _FURTHEST_PERIODS)
     slowest, fastest = rate.low + min(shift, 0.0), rate.high + max(shift, 0.0)
     low = max(least - math.hypot(margin, least - least_kpa / fastest), 0.0)
-    return DaysLeft(days, low, days + math.hypot(margin, room_kpa / slowest - days) if slowest > 0 else None)
+    return DaysLeft(
+        days, low, days + math.hypot(margin, headroom_kpa / slowest - days) if slowest > 0 else None
+    )
 
 
 def student_95(freedom: float) -> float:
@@ -165,8 +171,8 @@ def student_95(freedom: float) -> float:
     return 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 2.556 / freedom**3 + 1.59 / freedom**4
 
 
-def _is_clean(hour: int, before: Floats, gain: Floats) -> bool:
-    """A sudden fall that lasts, to below the day before. The end of a peak flow only comes back to it."""
+def _was_cleaned(hour: int, before: Floats, gain: Floats) -> bool:
+    """Whether resistance fell suddenly and stayed below the day before, unlike at the end of a peak flow."""
     if gain[hour] > -_CLEAN_FALL * before[hour]:
         return False
     later = slice(hour, hour + _CLEAN_AFTER_H)
@@ -178,10 +184,10 @@ def _is_clean(hour: int, before: Floats, gain: Floats) -> bool:
 
 
 def _kpa_per_resistance(cycle: FiltrationRun) -> float:
-    """Resistance is here TMP over flux at 20 °C, or TMP itself where those are unknown."""
+    """TMP per unit of resistance, which is TMP over flux at 20 °C, or TMP itself if those are unknown."""
     return (cycle.flux or 1.0) * cycle.relative_viscosity
 
 
-def _short(number: float) -> float:
+def _six_digits(number: float) -> float:
     """Six digits keep the saved state small."""
     return float(f"{number:.6g}")

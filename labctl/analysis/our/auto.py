@@ -1,4 +1,4 @@
-"""The `auto` method: find the steady part of a fall, and take its slope.
+"""The `auto` OUR method: find the steady part of a fall of DO, and take its slope.
 
 When the air goes off, DO rounds over a shoulder before it falls straight: the last bubbles still give
 oxygen, and the probe trails behind. Both die away exponentially, so a fall is a line plus a decaying
@@ -58,8 +58,8 @@ def auto(time_s: Floats, do: Floats, probe_lag_s: float) -> OurPoint | str:
 
 
 def _batch_means(values: Floats) -> Floats:
-    """Means of equal batches. They keep a fit cheap, and their scatter shows slow noise for what it is."""
-    size = -(-len(values) // _MOST_BATCHES)
+    """Means of equal batches. They keep a fit cheap, and their scatter reveals slow noise."""
+    size = math.ceil(len(values) / _MOST_BATCHES)
     means: Floats = values[len(values) % size :].reshape(-1, size).sum(axis=1) / size
     return means
 
@@ -73,7 +73,7 @@ def _inliers(residuals: Floats, noise: float) -> NDArray[np.bool_]:
 def _with_shoulder(
     time_s: Floats, do: Floats, lag_s: float, noise: float, rounding: float
 ) -> OurPoint | None:
-    """The slope of a line plus an exponential, if that is what the readings are."""
+    """OUR from a line plus an exponential, or None if the readings do not have that shape."""
     if len(do) < _FEWEST_FOR_SHOULDER:
         return None
     fit = _fit_shoulder(time_s, do, lag_s, rounding)
@@ -135,7 +135,7 @@ def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> 
 
 
 def _without_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, rounding: float) -> OurPoint:
-    """The mean slope of a fall of any shape."""
+    """OUR from the mean slope of a fall of any shape."""
     fit = _fit_mean_slope(time_s, do, lag_s, rounding)
     if len(do) >= _FEWEST_FOR_SHOULDER and not (keep := _inliers(fit.residuals, noise)).all():
         time_s, do = time_s[keep], do[keep]
@@ -144,7 +144,7 @@ def _without_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, ro
 
 
 def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _FallFit:
-    """A straight line. The true DO is the reading plus lag × its rate, so a lag adds lag × curvature."""
+    """Fit a straight line. The true DO is the reading plus lag × its rate, so a lag adds lag × curvature."""
     n = len(do)
     dt, dy = time_s - time_s.sum() / n, do - do.sum() / n
     weights = dt / (dt @ dt)

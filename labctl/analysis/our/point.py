@@ -1,4 +1,4 @@
-"""What a fall of dissolved oxygen yields: a point of the respirogram, or the reason for none."""
+"""The outcome of fitting one fall of DO: an `OurPoint`, or a `Rejection` with its reason."""
 
 from dataclasses import dataclass
 

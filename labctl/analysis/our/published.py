@@ -15,7 +15,7 @@ _BIORESP_PERIOD_S = 3.0
 
 
 def _thinned(time_s: Floats, do: Floats, period_s: float) -> tuple[Floats, Floats]:
-    """The first reading of each period. Later readings never change the choice of earlier ones."""
+    """Keep the first reading of each period. Later readings never change the choice of earlier ones."""
     # The allowance keeps a logger that runs at this very period, with some jitter, from losing samples.
     tick = np.floor((time_s - time_s[0]) / period_s + 0.05)
     first = np.concatenate(([True], tick[1:] > tick[:-1]))

@@ -1,10 +1,10 @@
-"""What a series of DO readings says about its probe: resolution, noise and spikes."""
+"""Screening DO readings: their valid range, resolution, noise and spikes."""
 
 import math
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from labctl.analysis.fitting import Floats, robust_sd
 
@@ -16,6 +16,12 @@ _LONGEST_SPIKE_S = 30.0
 def usable(time_s: Floats, do: Floats) -> NDArray[np.bool_]:
     """Which readings are numbers that water can hold. Loggers write 9999 or -99 for a missing one."""
     return np.isfinite(time_s) & (do > -2) & (do < 60)
+
+
+def usable_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats]:
+    t, do = np.asarray(time_s, dtype=float), np.asarray(do_mg_l, dtype=float)
+    good = usable(t, do)
+    return t[good], do[good]
 
 
 def rounding_sd(do: Floats) -> float:
@@ -42,13 +48,13 @@ def median_of_three(do: Floats) -> Floats:
 
 
 def without_spikes(time_s: Floats, do: Floats, noise: float) -> tuple[Floats, Floats]:
-    """The readings less those that jump away and soon jump back, as when a bubble sits on the probe."""
+    """Drop readings that jump away and soon jump back, as when a bubble sits on the probe."""
     steps = do[1:] - do[:-1]
     sizes = np.abs(steps)
     if len(steps) < 4 or sizes.max() < 7 * noise:
         return time_s, do
-    brisk = float(np.sort(sizes)[len(sizes) * 3 // 4])
-    jumps = np.flatnonzero(sizes > max(7 * noise, 4 * brisk)).tolist()
+    upper_quartile = float(np.sort(sizes)[len(sizes) * 3 // 4])
+    jumps = np.flatnonzero(sizes > max(7 * noise, 4 * upper_quartile)).tolist()
     keep = np.ones(len(do), dtype=bool)
     for away, back in pairwise(jumps):
         brief = back == away + 1 or time_s[back] - time_s[away] <= _LONGEST_SPIKE_S

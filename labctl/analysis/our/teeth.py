@@ -1,4 +1,4 @@
-"""Where DO falls in a log that does not say when the air was off. Every threshold follows from its noise."""
+"""Finding the falls of a DO saw-tooth in a log without the air's state. Thresholds follow from its noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _SLOWEST_NOISE_S = 70.0
 
 @dataclass(frozen=True)
 class Teeth:
-    """A log less its spikes. Each of `falls` runs from a peak to a trough."""
+    """A DO log without its spikes, and its `falls`, each from a peak to a trough."""
 
     time_s: Floats
     do: Floats
@@ -34,7 +34,7 @@ def find_teeth(t: Floats, do: Floats) -> Teeth:
     noise_range = noise * (2 + 4 / width**0.5) + 7 * _slow_noise(t, do, noise)
     turn = max(_SMALLEST_TURN_MG_L, 5.5 * rounding, noise_range)
     falls = []
-    for peak, trough in _across_bumps(smooth, turn):
+    for peak, trough in _falls_without_bumps(smooth, turn):
         # Smoothing moves a sharp corner by a reading, which matters in a log with few to a fall.
         early = peak > 0 and do[peak - 1] > do[peak]
         late = trough + 1 < len(do) and do[trough + 1] < do[trough]
@@ -43,7 +43,7 @@ def find_teeth(t: Floats, do: Floats) -> Teeth:
 
 
 def _slow_noise(t: Floats, do: Floats, noise: float) -> float:
-    """How much more noise there is than neighbouring readings show, when a transmitter filters them.
+    """The extra noise that a transmitter's filter hides from a comparison of neighbouring readings.
 
     Over longer lags the scatter of such noise grows ever more slowly, and that of teeth ever faster.
     """
@@ -58,7 +58,7 @@ def _slow_noise(t: Floats, do: Floats, noise: float) -> float:
 
 
 def _smoothed(do: Floats, noise: float) -> tuple[Floats, int]:
-    """A running median and mean, and their width: the most in which DO falls little beyond its noise."""
+    """Smoothed DO, and the width of the filter: the widest over which DO falls little beyond its noise."""
     smooth, width = median_of_three(do), 1
     for wider in (3, 7, 15, 31, 63):
         if len(do) < 10 * wider or np.quantile(smooth[:-wider] - smooth[wider:], 0.98) > 5 * noise:
@@ -90,18 +90,18 @@ def _peaks_and_troughs(smooth: Floats, turn: float) -> Iterator[tuple[int, int]]
         yield peak, trough
 
 
-def _across_bumps(smooth: Floats, turn: float) -> list[tuple[int, int]]:
+def _falls_without_bumps(smooth: Floats, turn: float) -> list[tuple[int, int]]:
     """The peaks and troughs, less those of small rises in the middle of a much taller fall."""
     falls, tall = (list(_peaks_and_troughs(smooth, least)) for least in (turn, 4 * turn))
     if not tall:
         return falls
     (peaks, troughs), (starts, ends) = np.array(falls).T, np.array(tall).T
-    owner = np.maximum(np.searchsorted(starts, troughs[:-1]) - 1, 0)
-    top, bottom = smooth[starts[owner]], smooth[ends[owner]]
+    tall_fall = np.maximum(np.searchsorted(starts, troughs[:-1]) - 1, 0)
+    top, bottom = smooth[starts[tall_fall]], smooth[ends[tall_fall]]
     low, high, height = smooth[troughs[:-1]], smooth[peaks[1:]], top - bottom
-    bump = (starts[owner] < troughs[:-1]) & (peaks[1:] < ends[owner]) & (high - low < 0.1 * height)
+    bump = (starts[tall_fall] < troughs[:-1]) & (peaks[1:] < ends[tall_fall]) & (high - low < 0.1 * height)
     bump &= (high < top - 0.05 * height) & (low > bottom + 0.05 * height)
     # Rises that add up to much of the fall are low teeth on a sinking setpoint.
-    bump &= np.bincount(owner, (high - low) * bump, len(tall))[owner] < 0.6 * height
+    bump &= np.bincount(tall_fall, np.where(bump, high - low, 0.0), len(tall))[tall_fall] < 0.6 * height
     kept_peaks, kept_troughs = peaks[np.append(True, ~bump)], troughs[np.append(~bump, True)]
     return list(zip(kept_peaks.tolist(), kept_troughs.tolist(), strict=True))

@@ -57,7 +57,7 @@ def _by_aeration(t: Floats, do: Floats, off: ArrayLike, method: Method, lag_s: f
         if len(kept) < FEWEST_READINGS:
             outcomes.append(fit_fall(t[start:end], do[start:end]))
             continue
-        for piece in _unbroken(t[kept], do[kept]):
+        for piece in _split_at_gaps(t[kept], do[kept]):
             outcomes.append(fit_fall(t[kept[piece]], do[kept[piece]], method, lag_s))
     return outcomes
 
@@ -67,16 +67,16 @@ def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outco
     t, do, smooth, smallest = teeth.time_s, teeth.do, teeth.smooth, teeth.smallest_mg_l
     outcomes, heights = [], []
     for fall in teeth.falls:
-        for piece in _unbroken(t[fall], do[fall]):
-            course = smooth[fall][piece]
-            if (height := float(course.max() - course.min())) >= smallest:
-                outcomes.append(_judge(t[fall][piece], do[fall][piece], course, method, lag_s))
+        for piece in _split_at_gaps(t[fall], do[fall]):
+            smooth_piece = smooth[fall][piece]
+            if (height := float(smooth_piece.max() - smooth_piece.min())) >= smallest:
+                outcomes.append(_fit_tooth(t[fall][piece], do[fall][piece], smooth_piece, method, lag_s))
                 heights.append(height)
     return _without_ripples(outcomes, heights) or [_no_fall(t, smooth, smallest)]
 
 
-def _unbroken(t: Floats, do: Floats) -> list[slice]:
-    """A fall in pieces, cut where time runs backwards and at each gap that hides some aeration."""
+def _split_at_gaps(t: Floats, do: Floats) -> list[slice]:
+    """Split a fall where time runs backwards, and at each gap that hides some aeration."""
     periods = t[1:] - t[:-1]
     if len(t) < 2 or periods.max() < _GAP_PERIODS * periods.min():
         return [slice(None)]
@@ -91,7 +91,7 @@ def _unbroken(t: Floats, do: Floats) -> list[slice]:
     return [slice(start + 1, end + 1) for start, end in pairwise([-1, *sorted(cuts), len(t) - 1])]
 
 
-def _judge(t: Floats, do: Floats, smooth: Floats, method: Method, lag_s: float) -> Outcome:
+def _fit_tooth(t: Floats, do: Floats, smooth: Floats, method: Method, lag_s: float) -> Outcome:
     """The OUR from a peak to a trough, unless the shape says that the air was not off."""
     start_s, end_s = float(t[0]), float(t[-1])
     peak = int(smooth.argmax())
@@ -120,13 +120,13 @@ def _without_ripples(outcomes: list[Outcome], heights: list[float]) -> list[Outc
     """Reject each small dip that lies among real teeth, such as one on the plateau of a flush."""
     teeth = [index for index, outcome in enumerate(outcomes) if isinstance(outcome, OurPoint)]
     sizes = [heights[index] for index in teeth]
-    judged = list(outcomes)
+    checked = list(outcomes)
     for place, index in enumerate(teeth):
         sides = sizes[max(place - _NEIGHBOURS, 0) : place], sizes[place + 1 : place + 1 + _NEIGHBOURS]
         if 5 * sizes[place] < min((max(side) for side in sides if side), default=0):
             reason = f"A dip of {sizes[place]:.2f} mg/L is too small beside the falls around it."
-            judged[index] = Rejection(outcomes[index].start_s, outcomes[index].end_s, reason)
-    return judged
+            checked[index] = Rejection(outcomes[index].start_s, outcomes[index].end_s, reason)
+    return checked
 
 
 def _no_fall(t: Floats, smooth: Floats, smallest: float) -> Rejection:

@@ -1,4 +1,4 @@
-"""Which readings of a stretch with the air off belong to the fall, for the `auto` method."""
+"""Choosing the DO readings to fit, out of a stretch with the air off, for the `auto` OUR method."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _STRAIGHT_FROM = 0.2
 
 
 def _outline(do: Floats) -> tuple[Floats, int]:
-    """The course of DO as medians of batches of readings, and the size of a batch."""
+    """A coarse outline of DO, as medians of batches of readings, and the size of a batch."""
     size = max(len(do) // _OUTLINE_POINTS, 1)
     if len(do) < _FEWEST_TO_SMOOTH:
         return do, size
@@ -32,7 +32,7 @@ def _outline(do: Floats) -> tuple[Floats, int]:
 
 
 def around_fall(do: Floats) -> slice:
-    """The readings less a long plateau before or after the fall, which would leave its outline coarse."""
+    """Cut off a long plateau before or after the fall, which would leave its outline coarse."""
     size = len(do) // _OUTLINE_POINTS
     if size < 2:
         return slice(None)
@@ -46,7 +46,7 @@ def around_fall(do: Floats) -> slice:
     return slice(max(peak + high - spare, 0) * size, (peak + low + spare) * size)
 
 
-def _moments(time_s: Floats) -> int:
+def _distinct_times(time_s: Floats) -> int:
     """How many different times there are. A coarse clock gives several readings the same one."""
     return 1 + int(np.count_nonzero(time_s[1:] > time_s[:-1]))
 
@@ -79,6 +79,6 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
     shoulder = last_over(top - _SHOULDER_FROM * height, end)
     end = max(end, min(straight + FEWEST_READINGS + 1, first_under(_EXHAUSTED_DO_MG_L / 2)))
     straight = min(straight, end - FEWEST_READINGS)
-    if straight < peak * size or _moments(time_s[straight:end]) < FEWEST_READINGS:
+    if straight < peak * size or _distinct_times(time_s[straight:end]) < FEWEST_READINGS:
         return f"The fall has fewer than {FEWEST_READINGS} readings before it ends or oxygen runs short."
     return slice(shoulder, end), slice(straight, end)
