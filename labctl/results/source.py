@@ -1,4 +1,4 @@
-"""What an analysis reads: a recording, or a table from another logger, behind one interface.
+"""`Source`: one interface for an analysis to read a recording or another logger's table.
 
 with open_source(path, options) as source:
     do = source.trace(DO, do_option)
@@ -17,12 +17,12 @@ from typing import Any, Generic, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, error_prefix
 from labctl.base.signals import Event, Signal
 from labctl.base.units import conversion
 from labctl.recording.chunks import join
 from labctl.recording.reader import FIRST_MS, LAST_MS, Recording, is_sqlite
-from labctl.tables.choose import C, Wanted, candidates, choose, named, says_nothing
+from labctl.tables.choose import C, Wanted, candidates, choose, is_generic_name, named
 from labctl.tables.column import Column
 from labctl.tables.dates import Floats
 from labctl.tables.options import TableOptions
@@ -60,7 +60,7 @@ class _Source(ABC, Generic[C]):
         self.notes = notes
         """What has been assumed so far. Commands print these."""
         self._channels = channels
-        self._period_ms = (FIRST_MS, LAST_MS)
+        self.period_ms = (FIRST_MS, LAST_MS)
 
     @property
     def is_simulated(self) -> bool:
@@ -71,18 +71,18 @@ class _Source(ABC, Generic[C]):
         return ["This is a simulated run: its figures were not measured."] if self.is_simulated else []
 
     def between(self, start_s: float, end_s: float) -> Self:
-        """This source, reading only the events and samples of a period, so that its length costs nothing.
+        """A copy that reads only the events and samples of a period, however long the recording is.
 
         Traces still need cutting: each begins with the sample before the period, which `Trace.at` needs,
         and a table stays whole since it is in memory already. The notes are shared.
         """
         start_ms, end_ms = (round(min(max(1000 * s, FIRST_MS), LAST_MS)) for s in (start_s, end_s))
         part = copy.copy(self)
-        part._period_ms = (start_ms, end_ms)
+        part.period_ms = (start_ms, end_ms)
         return part
 
     def trace(self, wanted: Wanted, choice: str | None = None) -> Trace:
-        """Numbers in the wanted unit."""
+        """Read a column or signal as numbers in the wanted unit."""
         with about(self.path):
             return self._numbers(self._pick(wanted, choice), wanted)
 
@@ -91,7 +91,7 @@ class _Source(ABC, Generic[C]):
             return self._switch(self._pick(wanted, choice), wanted.option)
 
     def state(self, wanted: Wanted, choice: str | None = None) -> Trace:
-        """Words, such as the phases of a cycle."""
+        """Read a column or signal of words, such as the phases of a cycle."""
         with about(self.path):
             return self._state(self._pick(wanted, choice))
 
@@ -101,13 +101,13 @@ class _Source(ABC, Generic[C]):
 
     def events(self, *kinds: str) -> list[Event]:
         """The events of these kinds, or of all. A table has none."""
-        return list(self.recording.events(*self._period_ms, kinds)) if self.recording else []
+        return list(self.recording.events(*self.period_ms, kinds)) if self.recording else []
 
     def _pick(self, wanted: Wanted, choice: str | None) -> C:
         if choice is not None:
             return named(self._channels, choice, wanted.option, wanted)
         channel = choose(self._channels, wanted)
-        if len(self._channels) > 1 or says_nothing(channel.name):
+        if len(self._channels) > 1 or is_generic_name(channel.name):
             self.notes.append(
                 f"The {wanted.what} is taken from '{channel.heading}' ({wanted.option} changes that)."
             )
@@ -147,8 +147,8 @@ class _TableSource(_Source[Column]):
 
 
 @dataclass(frozen=True)
-class _Recorded:
-    """A signal, as something to choose."""
+class _SignalChannel:
+    """A signal of a recording, with the attributes that `tables.choose` looks at."""
 
     number: int
     heading: str
@@ -164,37 +164,35 @@ class _Recorded:
         return not len(self.recording.last_sample(self.name))
 
 
-class _RecordingSource(_Source[_Recorded]):
+class _RecordingSource(_Source[_SignalChannel]):
     def __init__(self, recording: Recording) -> None:
         signals = enumerate(recording.signals.values(), 1)
-        channels = [_Recorded(n, s.name, s.name, s.unit, s, recording) for n, s in signals]
+        channels = [_SignalChannel(n, s.name, s.name, s.unit, s, recording) for n, s in signals]
         super().__init__(recording.path, channels, [])
         self.recording = recording
 
-    def _trace(self, channel: _Recorded, unit: str = "", gain: float = 1, offset: float = 0) -> Trace:
-        start_ms, end_ms = self._period_ms
+    def _trace(self, channel: _SignalChannel, unit: str = "", gain: float = 1, offset: float = 0) -> Trace:
+        start_ms, end_ms = self.period_ms
         before = channel.recording.last_sample(channel.name, start_ms - 1)
         series = join([before, *channel.recording.parts(channel.name, start_ms, end_ms)])
         return Trace(channel.name, unit, series.time_s, series.values * gain + offset, channel.signal.choices)
 
-    def _numbers(self, channel: _Recorded, wanted: Wanted) -> Trace:
+    def _numbers(self, channel: _SignalChannel, wanted: Wanted) -> Trace:
         if channel.signal.type == "state" or (wanted.unit and channel.signal.type == "switch"):
             raise InputError(f"{channel.name} ({wanted.option}) is a {channel.signal.type}, not a number")
         unit = wanted.unit or channel.unit
         if unit and not channel.unit:  # imported from a log that named none
             self.notes.append(f"{channel.name} has no unit, and is taken to be in {unit}.")
-        try:
+        with error_prefix(f"{channel.name} ({wanted.option})"):
             return self._trace(channel, unit, *conversion(channel.unit or unit, unit))
-        except InputError as error:
-            raise InputError(f"{channel.name} ({wanted.option}): {error}") from error
 
-    def _switch(self, channel: _Recorded, option: str) -> Trace:
+    def _switch(self, channel: _SignalChannel, option: str) -> Trace:
         trace = self._trace(channel)
         if channel.signal.type == "state" or len(np.unique(trace.values[np.abs(trace.values) > 0])) > 1:
             raise InputError(f"{channel.name} ({option}) is not a switch")
         return Trace(trace.name, "", trace.time_s, np.sign(np.abs(trace.values)))
 
-    def _state(self, channel: _Recorded) -> Trace:
+    def _state(self, channel: _SignalChannel) -> Trace:
         if channel.signal.type != "state":
             raise InputError(f"{channel.name} is a {channel.signal.type}, not a state")
         return self._trace(channel)
@@ -202,7 +200,7 @@ class _RecordingSource(_Source[_Recorded]):
 
 @contextmanager
 def open_source(path: Path, options: TableOptions) -> Iterator[Source]:
-    """A recording or a log, told apart by what is in the file."""
+    """Open a recording or a table, told apart by what is in the file."""
     if path.is_file() and is_sqlite(path):
         with Recording(path) as recording:
             source = _RecordingSource(recording)

@@ -1,1 +1,1 @@
-"""One reader for logs and tables as people really have them."""
+"""Reading other loggers' CSV, text and Excel tables, and importing them as recordings."""

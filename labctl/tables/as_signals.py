@@ -1,4 +1,4 @@
-"""The columns of a log as signals: a rig's own, or new ones named after their headings."""
+"""Turning a log's columns into signals: those of a rig, or new ones named after their headings."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from labctl.base.errors import InputError, suggest
 from labctl.base.signals import Role, Signal
 from labctl.control.io import LARGEST_NUMBER
-from labctl.tables.choose import DO, Wanted, candidates, named, says_nothing
+from labctl.tables.choose import DO, Wanted, candidates, is_generic_name, named
 from labctl.tables.column import Column
 from labctl.tables.dates import Floats
 from labctl.tables.headings import words
@@ -97,19 +97,17 @@ def own_columns(
         name, heading = names[column], column.heading
         if column.is_text:
             indices, choices = column.states()
-            yield Imported(
-                column, Signal(name, Role.INPUT, "state", choices=choices, description=heading), indices
-            )
+            signal = Signal(name, Role.INPUT, "state", choices=choices, description=heading)
+            yield Imported(column, signal, indices)
             continue
-        table.note(column.unread())
+        table.note(column.unreadable_note())
         if column.has_switch_words and np.isin(column.values[~np.isnan(column.values)], (0, 1)).all():
             yield Imported(column, Signal(name, Role.INPUT, "switch", description=heading), column.values)
             continue
         unit = column.unit or (stated_unit(table, column, DO) if column in oxygen else "")
         values = np.where(np.abs(column.values) >= 2**53, np.inf, column.values)
-        yield Imported(
-            column, Signal(name, Role.INPUT, "number", unit, _decimals(values), description=heading), values
-        )
+        signal = Signal(name, Role.INPUT, "number", unit, _decimals(values), description=heading)
+        yield Imported(column, signal, values)
         if column in oxygen and unit in DO.units:
             try:
                 values = numbers(table, column, DO, options)
@@ -125,7 +123,7 @@ def own_columns(
 def _new_name(column: Column, taken: set[str]) -> str:
     name = column.name
     if not _SIGNAL_NAME.fullmatch(name):
-        group = words(column.group) if says_nothing(name) else []
+        group = words(column.group) if is_generic_name(name) else []
         own = [] if group and name == f"column {column.number}" else words(name)
         slug = "_".join(word for word in [*group, *own] if word.isascii())[:40]
         name = f"log.{slug if slug[:1].isalpha() else f'column_{slug or column.number}'}"
@@ -141,7 +139,7 @@ def _unique(names: list[str], taken: set[str]) -> str:
 
 
 def _decimals(values: Floats) -> int:
-    """The fewest that lose nothing, as long as every value stays a count that a float holds exactly."""
+    """The fewest decimals that lose nothing, as long as each scaled value is an exact integer in a float."""
     values = np.abs(values[np.isfinite(values)])
     for decimals in range(_MOST_DECIMALS):
         scaled = values * 10**decimals

@@ -1,4 +1,4 @@
-"""What one cell holds: nothing, a number, a switch, or text."""
+"""Parsing one cell of a table: missing values, numbers with either decimal mark, and switch words."""
 
 import re
 from collections.abc import Iterable
@@ -60,7 +60,7 @@ def split_suffix(cell: str) -> tuple[str, str]:
 
 
 def tidy(cell: str) -> str:
-    """`cell` without padding, or the ="..." and apostrophe that keep a spreadsheet from reading it."""
+    """Strip padding, and the ="..." or apostrophe that keeps a spreadsheet from interpreting a cell."""
     cell = plain(cell)
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]

@@ -1,4 +1,4 @@
-"""Pick a column or a signal: the one that the user names, or else the one that holds what is wanted."""
+"""Choosing a column or a signal: by the user's option, or else by its name and unit."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ C = TypeVar("C", bound=Candidate)
 
 @dataclass(frozen=True)
 class Wanted:
-    """A quantity that a command needs."""
+    """A quantity that a command needs, and how to recognise its column."""
 
     what: str
     """As a message names it."""
@@ -65,7 +65,6 @@ TEMPERATURE = Wanted(
     "temperature", "--temperature", "°C", r"\w*temp(?!s\b)\w*|^t$", ("°F", "K"), r"air|room|ambient"
 )
 TMP = Wanted("TMP", "--tmp", "kPa", r"tmp|trans ?membran\w*|ptm", _PRESSURES)
-PRESSURE = Wanted("pressure", "--pressure", "kPa", r"press\w*|druck|^p$", _PRESSURES)
 BAROMETER = Wanted(
     "air pressure", "--saturation", "kPa", r"baro\w*|atm\w*|air press\w*|^press\w*", _PRESSURES
 )
@@ -75,7 +74,7 @@ OUR = Wanted("OUR", "--our", "mg/L/h", r"our\w*|uptake", ("mg/L/min", "mg/L/d"))
 AERATION = Wanted("aeration", "--aeration", "", r"aerat\w*|air|blower")
 
 _NOT_MEASURED = r"set ?points?|sp|target|limit|alarm|low|high|status|state|error|stderr|quality|flag|units?"
-_SECOND_HAND = (
+_PROCESSED = (
     r"filt(?:er(?:ed)?)?|smooth\w*|avg|average|mean|min|max|std|sd|fit\w*|model\w*|int(?:ernal)?|sat\w*"
 )
 
@@ -103,7 +102,9 @@ def named(channels: Sequence[C], choice: str, option: str, wanted: Wanted | None
 
 def candidates(channels: Sequence[C], wanted: Wanted) -> list[C]:
     """The channels that hold what is `wanted`, and do so equally well."""
-    found = _best([channel for channel in channels if _fit(channel, wanted) and not channel.empty], wanted)
+    found = _best(
+        [channel for channel in channels if _match_score(channel, wanted) and not channel.empty], wanted
+    )
     # A channel with no probe on it often reads one number throughout.
     return [channel for channel in found if not channel.flat] or found
 
@@ -114,7 +115,7 @@ def choose(channels: Sequence[C], wanted: Wanted) -> C:
         raise InputError(f"the {wanted.what} could be {_listed(found)}: choose one with {wanted.option}")
     if found:
         return found[0]
-    if len(channels) == 1 and says_nothing(channels[0].name):
+    if len(channels) == 1 and is_generic_name(channels[0].name):
         return channels[0]
     if empty := _best(channels, wanted):
         raise InputError(
@@ -127,36 +128,36 @@ def choose(channels: Sequence[C], wanted: Wanted) -> C:
     )
 
 
-def says_nothing(name: str) -> bool:
-    """A name such as "Ch 1" or "Value" leaves it to the unit, or the group above, to say what it holds."""
+def is_generic_name(name: str) -> bool:
+    """Whether a name is like "Ch 1" or "Value", so that only its unit or group says what it holds."""
     return all(
         re.fullmatch(r"\d+|\w|ch|chan(nel)?|column|value|probe|sensor|conc\w*", w) for w in words(name)
     )
 
 
 def _best(channels: Sequence[C], wanted: Wanted) -> list[C]:
-    best = max((_fit(channel, wanted) for channel in channels), default=())
-    return [channel for channel in channels if best and _fit(channel, wanted) == best]
+    best = max((_match_score(channel, wanted) for channel in channels), default=())
+    return [channel for channel in channels if best and _match_score(channel, wanted) == best]
 
 
-def _fit(channel: Candidate, wanted: Wanted) -> tuple[bool, ...]:
+def _match_score(channel: Candidate, wanted: Wanted) -> tuple[bool, ...]:
     """How well a channel fits, as a key to sort by. It is empty for no fit."""
 
-    def says(pattern: str, text: str = channel.name) -> bool:
+    def mentions(pattern: str, text: str = channel.name) -> bool:
         return bool(pattern and re.search(rf"\b(?:{pattern})\b", " ".join(words(text))))
 
-    if says(wanted.unless) or (says(_NOT_MEASURED) and not says(_NOT_MEASURED, wanted.what)):
+    if mentions(wanted.unless) or (mentions(_NOT_MEASURED) and not mentions(_NOT_MEASURED, wanted.what)):
         return ()
     right_unit = bool(channel.unit) and channel.unit in (wanted.unit, *wanted.units)
-    nameless = says_nothing(channel.name)
-    by_name = says(wanted.names) or words(channel.name) == words(wanted.what)
-    by_group = nameless and says(wanted.names, channel.group)
+    nameless = is_generic_name(channel.name)
+    by_name = mentions(wanted.names) or words(channel.name) == words(wanted.what)
+    by_group = nameless and mentions(wanted.names, channel.group)
     if not (by_name or by_group or (nameless and right_unit and channel.unit != "%")):
         return ()
     usable = right_unit or not channel.unit or not wanted.units
     # Of labctl's own signals, mbr.tmp is meant and not mbr.cycle_tmp.
-    exact = "." in channel.name and says(f"^(?:{wanted.names})$", channel.name.partition(".")[2])
-    return usable, by_name, by_group, not says(_SECOND_HAND), channel.unit == wanted.unit, exact, right_unit
+    exact = "." in channel.name and mentions(f"^(?:{wanted.names})$", channel.name.partition(".")[2])
+    return usable, by_name, by_group, not mentions(_PROCESSED), channel.unit == wanted.unit, exact, right_unit
 
 
 def _listed(channels: Sequence[Candidate]) -> str:

@@ -1,4 +1,4 @@
-"""Columns that tell the time, and those among them that count it."""
+"""Recognising time columns, and reading numeric ones: elapsed, Unix, LabVIEW or Excel time."""
 
 import re
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _EPOCH_NAMES = {"labview": "seconds since 1904, as LabVIEW counts", "excel": "Ex
 
 @dataclass(frozen=True)
 class Clock:
-    """One account of the time of each row."""
+    """The time of each row, according to one time column."""
 
     column: Column
     kind: Literal["utc", "local", "time of day", "elapsed"]
@@ -43,11 +43,11 @@ class Clock:
     """NaN for a row without a time. For utc and local they count from 1970."""
     note: str = ""
     doubt: str = ""
-    """Why the dates are not sure, although the time between the rows is."""
+    """Why the dates are ambiguous, although the time between the rows is not."""
 
 
-def names_time(column: Column, *, only: bool = False) -> bool:
-    """Whether the name speaks of time; with `only`, of nothing else, unlike "Fill time"."""
+def is_time_name(column: Column, *, only: bool = False) -> bool:
+    """Whether a column is named like a time; with `only`, like nothing else, unlike "Fill time"."""
     parts = words(column.name)
     timely = [bool(_TIME_WORD.fullmatch(w)) or known_unit(w) in TIME_UNITS_S for w in parts]
     if column.unit not in (*TIME_UNITS_S, "") and known_unit(column.unit):
@@ -56,7 +56,7 @@ def names_time(column: Column, *, only: bool = False) -> bool:
     return any(timely) and (not only or all(rest))
 
 
-def counted_clock(column: Column, given_unit: str | None) -> Clock:
+def numeric_clock(column: Column, given_unit: str | None) -> Clock:
     """The time in a column of numbers."""
     values = column.values
     in_name = (unit for word in words(column.name) if len(word) > 2 and (unit := known_unit(word)))
@@ -69,7 +69,7 @@ def counted_clock(column: Column, given_unit: str | None) -> Clock:
         zero_s, unit_s, *_ = _EPOCHS[epoch]
         seconds = np.round(values * unit_s + zero_s, 3)
         if epoch == "excel":  # eight decimals of a day, or fewer, do not give back whole seconds
-            seconds = snapped(seconds)
+            seconds = snap_to_seconds(seconds)
         note = f"'{column.heading}' is read as {_EPOCH_NAMES.get(epoch, 'Unix time')} (see --time-unit)."
         seconds[(seconds < -2.3e9) | (seconds > 7e9)] = np.nan
         return Clock(column, "local" if epoch == "excel" else "utc", seconds, "" if given_unit else note)
@@ -85,7 +85,7 @@ def counted_clock(column: Column, given_unit: str | None) -> Clock:
     return Clock(column, "elapsed", seconds, "" if unit else note)
 
 
-def snapped(seconds: Floats) -> Floats:
+def snap_to_seconds(seconds: Floats) -> Floats:
     whole = np.round(seconds)
     return whole if np.nanmax(np.abs(seconds - whole), initial=0) < 0.05 else seconds
 

@@ -47,10 +47,9 @@ class Column:
     @cached_property
     def suffix(self) -> str:
         """The unit that most cells carry after their number, as they spell it."""
-        for suffix, count in Counter(split_suffix(cell)[1] for cell in self.sample).most_common(1):
-            if 2 * count > len(self.sample) and known_unit(suffix):
-                return suffix
-        return ""
+        counts = Counter(split_suffix(cell)[1] for cell in self.sample)
+        commonest = max(counts, key=counts.__getitem__, default="")
+        return commonest if 2 * counts[commonest] > len(self.sample) and known_unit(commonest) else ""
 
     @cached_property
     def texts(self) -> NDArray[Any]:
@@ -90,7 +89,7 @@ class Column:
         codes, choices = pd.factorize(np.where(self.texts == "", np.nan, self.texts))
         return np.where(codes < 0, np.nan, codes), tuple(choices)
 
-    def unread(self) -> str | None:
+    def unreadable_note(self) -> str | None:
         """A note on the cells that hold something other than a number or a plain mark for none."""
         rows = np.flatnonzero(np.isnan(self.values) & ~pd.isna(self.cells))
         rows = rows[self.texts[rows] != ""] if len(rows) else rows

@@ -1,4 +1,4 @@
-"""Dates and times of day as text, read a whole column at a time.
+"""Parsing dates and times of day from text, a whole column at a time.
 
 A million cells have only a few shapes, such as "00/00/0000 0:00 PM". Each shape is parsed once, and numpy
 then takes the digits of all its cells from the same places.
@@ -61,7 +61,7 @@ _ZEROED = str.maketrans("123456789", "0" * 9)
 
 @dataclass(frozen=True)
 class Stamps:
-    """The parts of each cell, NaN where it has no such part."""
+    """The date, time of day and UTC offset of each cell, NaN where it has no such part."""
 
     day_first: Floats
     """Days since 1970, reading 01/02 as 1 February."""
@@ -82,7 +82,7 @@ def read_stamps(cells: NDArray[Any]) -> Stamps:
     codes = raw.view(np.uint8).reshape(len(raw), _WIDTH)
     codes = np.ascontiguousarray(codes[:, : max(1, int(np.char.str_len(raw).max()))])
     digits = codes - np.uint8(ord("0"))
-    shapes = (codes - digits * (digits < 10)).view(f"S{codes.shape[1]}").ravel()
+    shapes = np.where(digits < 10, np.uint8(ord("0")), codes).view(f"S{codes.shape[1]}").ravel()
     starts = np.flatnonzero(np.append(True, shapes[1:] != shapes[:-1]))
     kinds, distinct = pd.factorize(shapes[starts].astype(object))
     kind_of_row = np.repeat(kinds, np.diff(starts, append=len(shapes)))
@@ -91,9 +91,8 @@ def read_stamps(cells: NDArray[Any]) -> Stamps:
     for shape, rows in zip(distinct, by_kind, strict=False):
         if match := _parse_shape(shape.decode()):
             fields = _Fields(match, digits[rows])
-            for part, values in zip(
-                parts, (*fields.days(), fields.clock_s(), fields.offset_s()), strict=True
-            ):
+            found = (*fields.days(), fields.clock_s(), fields.offset_s())
+            for part, values in zip(parts, found, strict=True):
                 part[rows] = values
     return Stamps(*parts)
 
@@ -117,7 +116,7 @@ def _month_number(name: str) -> int:
 
 @dataclass(frozen=True)
 class _Fields:
-    """Cells of one shape."""
+    """Reads the date and time fields from the digits of cells that share one shape."""
 
     match: re.Match[str]
     digits: NDArray[np.uint8]
@@ -134,10 +133,8 @@ class _Fields:
     def days(self) -> tuple[Floats | float, Floats | float]:
         match = self.match
         if name := _month_name(match):
-            year, day = (
-                self.number("year", "year2", "year3", "year4"),
-                self.number("day", "day2", "day3", "day4"),
-            )
+            year = self.number("year", "year2", "year3", "year4")
+            day = self.number("day", "day2", "day3", "day4")
             days = days_since_1970(year, np.full(len(day), float(_month_number(name))), day)
         elif match["packed"]:
             at = match.start("packed")
@@ -177,7 +174,7 @@ class _Fields:
 
 
 def days_since_1970(year: Floats, month: Floats, day: Floats) -> Floats:
-    """NaN where there is no such date."""
+    """Day numbers of these dates, NaN where there is no such date."""
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
     real = (year >= 1899) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(real, (year - 1899) * 12 + month - 1, 0).astype(np.int64)

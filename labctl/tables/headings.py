@@ -1,4 +1,4 @@
-"""Names and units out of headings such as "DO (mg/l)", "Oxy/% air sat." and "time_min"."""
+"""Parsing names and units out of headings such as "DO (mg/l)", "Oxy/% air sat." and "time_min"."""
 
 import re
 import unicodedata
@@ -93,12 +93,12 @@ def split_heading(heading: str) -> tuple[str, str]:
     for gap in _BREAK.finditer(heading, 1):
         name, rest = heading[: gap.start()], heading[gap.end() :]
         # A lone letter after a name is more often a label: "Reactor C", "Probe D".
-        if (found := known_unit(rest)) and (len(rest) > 1 or _takes_letter(name, gap[0], found)):
+        if (found := known_unit(rest)) and (len(rest) > 1 or _letter_is_unit(name, gap[0], found)):
             return name, found
     return heading, ""
 
 
-def _takes_letter(name: str, gap: str, unit: str) -> bool:
+def _letter_is_unit(name: str, gap: str, unit: str) -> bool:
     if unit in ("°C", "°F", "K"):
         return bool(re.search(r"temp|^t$", name, re.IGNORECASE))
     return unit != "d" or gap == "/" or bool(re.search(r"time|^t$|age|srt", name, re.IGNORECASE))

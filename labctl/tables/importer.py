@@ -1,4 +1,4 @@
-"""From another logger's table to a recording."""
+"""`labctl import`: writing another logger's table as a recording."""
 
 import datetime as dt
 import importlib.metadata

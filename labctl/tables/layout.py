@@ -1,4 +1,4 @@
-"""Where a table lies in a file: its separator, its headings and its first row of data."""
+"""Detecting the layout of a text table: its separator, its headings and its first row of data."""
 
 import csv
 import re
@@ -37,7 +37,7 @@ def find_layout(lines: list[str], separator: str | None) -> Layout:
     """The layout of a file that starts with `lines`."""
     if any(len(line) > _LONGEST_LINE for line in lines):
         raise InputError(f"has a line of more than {_LONGEST_LINE} characters, so it is not a table")
-    lines = _unwrapped(lines)
+    lines = _join_quoted_lines(lines)
     separator = separator or _find_separator(lines)
     rows = [split_line(line, separator) for line in lines]
     if max(map(len, rows)) > _MOST_COLUMNS:
@@ -48,13 +48,13 @@ def find_layout(lines: list[str], separator: str | None) -> Layout:
     above = [n for n in range(first) if any(rows[n]) and not re.fullmatch(r"[-=_*:`]+", "".join(rows[n]))]
     sample = [row for row in rows[first:] if any(row)]
     if separator == " ":
-        rows[:first] = map(_rejoined, rows[:first])
+        rows[:first] = map(_rejoin_headings, rows[:first])
     heading, units = _heading_lines([rows[n] for n in above[-4:]], sample)
     if heading is None:
         return Layout(separator, rows[:first], [], [], [], first, sample)
     line = above[heading]
     names = [rows[line][0].lstrip("#% "), *rows[line][1:]]
-    groups = _spread(rows[line - 1], len(names)) if line else []
+    groups = _fill_groups(rows[line - 1], len(names)) if line else []
     return Layout(separator, rows[:line], groups, names, rows[above[units]] if units else [], first, sample)
 
 
@@ -64,8 +64,8 @@ def split_line(line: str, separator: str) -> Row:
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def _unwrapped(lines: list[str]) -> list[str]:
-    """A quoted cell that runs over a few lines moves to the first of them, and leaves the others blank."""
+def _join_quoted_lines(lines: list[str]) -> list[str]:
+    """Move a quoted cell that runs over a few lines to the first of them, and leave the others blank."""
     lines = list(lines)
     for n, line in enumerate(lines):
         if line.count('"') % 2 and re.search(r'(?:^|[\t;,|])"[^"]*$', line.replace('""', "")):
@@ -75,17 +75,15 @@ def _unwrapped(lines: list[str]) -> list[str]:
     return lines
 
 
-def _rejoined(row: Row) -> Row:
-    """Headings that spaces have split: "# Time (s) DO (mg/L)" has two."""
+def _rejoin_headings(row: Row) -> Row:
+    """Rejoin headings that spaces have split: "# Time (s) DO (mg/L)" has two."""
     line = " ".join(row).lstrip("#% ")
     bracketed = r"\([^()]*\)|\[[^\[\]]*\]"
     if line.startswith(("(", "[")):
         return re.findall(rf"{bracketed}|\S+", line)
-    return (
-        re.findall(rf"[^ (\[]+(?: ?(?:{bracketed}))?", line)
-        if re.search(r"^[#%]|[(\[]", " ".join(row))
-        else row
-    )
+    if re.search(r"^[#%]|[(\[]", " ".join(row)):
+        return re.findall(rf"[^ (\[]+(?: ?(?:{bracketed}))?", line)
+    return row
 
 
 def _kind(cell: str) -> str:
@@ -116,7 +114,7 @@ def _find_separator(lines: list[str]) -> str:
 
 
 def _first_data_line(kinds: dict[int, str]) -> int:
-    """`kinds` has a letter for each cell of each line that is not blank."""
+    """Find where the data start. `kinds` has a letter for each cell of each line that is not blank."""
     lines = list(kinds)
     patterns = Counter(kind for kind in reversed(kinds.values()) if _VALUE in kind)
     if not patterns:
@@ -144,11 +142,11 @@ def _first_data_line(kinds: dict[int, str]) -> int:
     first = next((i for i in range(typical) if starts_data(i)), typical)
 
     # The first rows may have gaps or slips, and a remark or a row of dashes may stand among them.
-    def names(i: int) -> bool:
+    def is_heading(i: int) -> bool:
         return _VALUE not in seen[i] and 2 * seen[i].count(_TEXT) > len(numeric)
 
     for i in reversed(range(first)):
-        slip = _VALUE in seen[i] and i > 0 and names(i - 1) and lines[i - 1] == lines[i] - 1
+        slip = _VALUE in seen[i] and i > 0 and is_heading(i - 1) and lines[i - 1] == lines[i] - 1
         if is_data(i) or slip:
             first = i
         elif seen[i].count(_TEXT) > 1 or seen[i] == _TEXT or _VALUE in seen[i]:
@@ -184,8 +182,8 @@ def _is_units(row: Row) -> bool:
     return units > 0 and 3 * units >= len(cells) and (units > 1 or len(cells) < 3)
 
 
-def _spread(row: Row, width: int) -> Row:
-    """Each group name over all its columns. What stands in the first column is a title."""
+def _fill_groups(row: Row, width: int) -> Row:
+    """Repeat each group name over all its columns. What stands in the first column is a title."""
     groups = [""]
     for cell in (row + [""] * width)[1:width]:
         groups.append(cell or groups[-1])

@@ -1,4 +1,4 @@
-"""What a user can say about a table where the file itself is silent."""
+"""`TableOptions`: the user's options for reading a table, such as --time and --decimal."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Rows in order of time, across midnight, summer time and coarse clocks."""
+"""Sorting a log's rows by time, across midnight, summer time and coarse clocks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,9 @@ from labctl.tables.zones import find_zone, to_utc
 HOUR_S = 3600
 
 
-def past_midnight(seconds: Floats) -> Floats:
+def unwrap_midnight(seconds: Floats) -> Floats:
     steps = np.diff(seconds, prepend=seconds[0])
-    days: Floats = np.cumsum((steps < -DAY_S / 2) * 1.0 - (steps > DAY_S - HOUR_S))
+    days: Floats = np.cumsum(np.select([steps < -DAY_S / 2, steps > DAY_S - HOUR_S], [1.0, -1.0]))
     return seconds + DAY_S * days
 
 
@@ -49,7 +49,7 @@ def in_order(table: Table, clock: Clock, options: TableOptions) -> tuple[NDArray
         table.note("The newest row comes first, so the rows were turned round.")
         rows = rows[::-1]
     seconds = in_utc(clock, rows, options)
-    seconds = past_midnight(seconds) if clock.kind == "time of day" else seconds
+    seconds = unwrap_midnight(seconds) if clock.kind == "time of day" else seconds
     steps = np.diff(seconds)
     usual_s = float(np.median(np.abs(steps[steps != 0]))) if steps.any() else 0
     if clock.kind == "local" and not options.timezone:
@@ -66,7 +66,7 @@ def in_order(table: Table, clock: Clock, options: TableOptions) -> tuple[NDArray
         table.note(f"The time goes back on line {line}, so the rows were sorted.")
         order = np.argsort(seconds, kind="stable")
         rows, seconds = rows[order], seconds[order]
-    return rows, _spread(table, seconds)
+    return rows, _spread_within_ticks(table, seconds)
 
 
 def _check_summer_time(table: Table, seconds: Floats, usual_s: float, lines: NDArray[np.int64]) -> None:
@@ -83,8 +83,8 @@ def _check_summer_time(table: Table, seconds: Floats, usual_s: float, lines: NDA
         table.note(f"The clock skips an hour on line {line}. If summer time began, give --timezone.")
 
 
-def _spread(table: Table, seconds: Floats) -> Floats:
-    """Rows that come faster than their clock ticks, as when a spreadsheet has cut off the seconds."""
+def _spread_within_ticks(table: Table, seconds: Floats) -> Floats:
+    """Space out rows that share a timestamp, as when a spreadsheet has cut off the seconds."""
     ticks, firsts, counts = np.unique(seconds, return_index=True, return_counts=True)
     if len(ticks) > 0.8 * len(seconds):
         return seconds

@@ -1,10 +1,10 @@
-"""The values of a column in the unit that is wanted."""
+"""Converting a column to the wanted unit, which for DO may need temperature and air pressure."""
 
 import re
 
 import numpy as np
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, error_prefix
 from labctl.base.units import conversion, parse_quantity
 from labctl.base.water import STANDARD_PRESSURE_KPA, oxygen_saturation_mg_l
 from labctl.tables.choose import BAROMETER, DO, TEMPERATURE, Wanted, candidates
@@ -24,7 +24,7 @@ def numbers(table: Table, column: Column, wanted: Wanted, options: TableOptions)
     """The values of `column` in the `wanted` unit, NaN where missing."""
     if column.empty:
         raise InputError(f"'{column.heading}' holds no numbers: choose another column with {wanted.option}")
-    table.note(column.unread())
+    table.note(column.unreadable_note())
     if not wanted.unit:
         return column.values
     unit = column.unit or _assumed_unit(table, column, wanted)
@@ -47,17 +47,13 @@ def numbers(table: Table, column: Column, wanted: Wanted, options: TableOptions)
 
 def switches(table: Table, column: Column, option: str) -> Floats:
     """1 for on, 0 for off, and NaN where missing."""
-    table.note(column.unread())
+    table.note(column.unreadable_note())
     levels = np.unique(column.values[~np.isnan(column.values)])
     if not len(levels) or len(levels[levels != 0]) > 1:
         raise InputError(
             f"'{column.heading}' ({option}) is not a switch: it must hold on and off, or 1 and 0"
         )
     return np.where(np.isnan(column.values), np.nan, column.values != 0)
-
-
-def _unit_option(column: Column, unit: str) -> str:
-    return f"--unit '{column.heading}={unit}'"
 
 
 def _assumed_unit(table: Table, column: Column, wanted: Wanted) -> str:
@@ -70,7 +66,7 @@ def _assumed_unit(table: Table, column: Column, wanted: Wanted) -> str:
         if wanted.unit == unit and usual > limit:
             raise InputError(
                 f"'{column.heading}' has no unit, and {usual:.3g} is a lot for {unit}: "
-                f"say which it is, as in {_unit_option(column, likelier)}"
+                f"say which it is, as in --unit '{column.heading}={likelier}'"
             )
     table.note(f"'{column.heading}' has no unit, and is taken to be in {wanted.unit} (--unit changes that).")
     return wanted.unit
@@ -93,10 +89,8 @@ def stated_unit(table: Table, column: Column, wanted: Wanted) -> str:
 
 def _saturation_mg_l(table: Table, column: Column, options: TableOptions) -> Floats | float:
     if options.saturation:
-        try:
+        with error_prefix("--saturation"):
             saturation = parse_quantity(options.saturation, DO.unit, bare=True)
-        except InputError as error:
-            raise InputError(f"--saturation: {error}") from error
         if saturation <= 0:
             raise InputError("--saturation must be above 0 mg/L")
         return saturation

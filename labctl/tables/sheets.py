@@ -1,4 +1,4 @@
-"""Excel workbooks, turned into the text that the rest of the reader takes."""
+"""Reading an Excel sheet as tab-separated text, for the rest of the table reader."""
 
 import csv
 import datetime as dt
@@ -53,27 +53,27 @@ def _xlsx(data: bytes) -> Sheets:
 
     if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MOST_UNPACKED_BYTES:
         raise InputError("unpacks to more than 1 GiB: save the sheet as CSV")
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    for sheet in book.worksheets:
+    workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    for sheet in workbook.worksheets:
         sheet.reset_dimensions()  # loggers often declare a wrong size
-    return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
+    return {sheet.title: sheet.iter_rows(values_only=True) for sheet in workbook.worksheets}
 
 
 def _xls(data: bytes) -> Sheets:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+    workbook = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
 
     def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
-            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            moment = xlrd.xldate_as_datetime(cell.value, workbook.datemode)
             return dt.timedelta(days=cell.value) if cell.value < 366 else moment
         return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
     def rows(sheet: Any) -> Iterator[list[object]]:
         return ([value(cell) for cell in row] for row in sheet.get_rows())
 
-    return {sheet.name: rows(sheet) for sheet in book.sheets()}
+    return {sheet.name: rows(sheet) for sheet in workbook.sheets()}
 
 
 def _as_text(rows: Iterable[Sequence[Any]]) -> tuple[str, int]:

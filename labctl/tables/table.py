@@ -1,4 +1,4 @@
-"""Read a file into named columns."""
+"""Reading a text table or a workbook into named columns."""
 
 import io
 import re
@@ -103,7 +103,7 @@ def _decimal_mark(layout: Layout, options: TableOptions, notes: list[str]) -> st
 
 
 def _without_torn_end(body: str, layout: Layout, notes: list[str]) -> str:
-    """A logger that was stopped in mid-line leaves half a number."""
+    """Drop a last line that is cut short: a logger that was stopped in mid-line leaves half a number."""
     whole, _, last = body.rpartition("\n")
     usual = min(map(len, layout.sample[:-1]), default=0)
     if re.match(r'\s*"?[-+]?\d', last) and len(split_line(last[:100_000], layout.separator)) < usual:
@@ -136,13 +136,10 @@ def _read_cells(body: str, layout: Layout, mark: str, notes: list[str]) -> pd.Da
                 low_memory=False,
             ).iloc[1:]
     except (ValueError, OverflowError) as error:
-        row = re.search(r"inside string starting at row (\d+)", str(error))
-        problem = (
-            f"line {layout.first_line + int(row[1])} opens a quote that is never closed" if row else None
-        )
-        raise InputError(
-            problem or "has rows that cannot be split into cells: save it again as CSV"
-        ) from error
+        problem = "has rows that cannot be split into cells: save it again as CSV"
+        if row := re.search(r"inside string starting at row (\d+)", str(error)):
+            problem = f"line {layout.first_line + int(row[1])} opens a quote that is never closed"
+        raise InputError(problem) from error
     if (joined := body.count("\n") - len(frame)) > 0:
         notes.append(f"{joined} lines lie inside quotes, and were read as part of the cell above them.")
     return frame.set_axis(frame.index + layout.first_line)
@@ -184,7 +181,7 @@ def _data_rows(frame: pd.DataFrame, layout: Layout, notes: list[str]) -> pd.Data
 
 
 def _has_row_names(layout: Layout) -> bool:
-    """R numbers its rows in a first column that has no heading."""
+    """Whether the rows are numbered in a first column without a heading, as R writes them."""
     rows = layout.sample[:20]
     return all(
         len(row) == len(layout.headings) + 1 and row[-1] and row[0] == str(n) for n, row in enumerate(rows, 1)

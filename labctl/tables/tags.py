@@ -1,4 +1,4 @@
-"""Logs with a row for each reading of each tag or channel, as SCADA historians write them."""
+"""Pivoting long-format logs, with a row for each reading of each tag, as SCADA historians write them."""
 
 import itertools
 import re
@@ -9,7 +9,7 @@ import pandas as pd
 
 from labctl.base.errors import InputError
 from labctl.tables.cells import decimal_marks
-from labctl.tables.clocks import names_time
+from labctl.tables.clocks import is_time_name
 from labctl.tables.column import Column
 from labctl.tables.headings import spell_unit, split_heading, words
 from labctl.tables.table import Table
@@ -21,8 +21,8 @@ _MOST_CELLS = 50_000_000
 
 
 def widen(table: Table) -> Table:
-    """`table` with a column for each tag. Read as they stand, the tags would mix into one curve."""
-    times = [column for column in table.columns if column.has_stamps or names_time(column, only=True)]
+    """Pivot `table` to a column for each tag. Otherwise the tags would mix into one curve."""
+    times = [column for column in table.columns if column.has_stamps or is_time_name(column, only=True)]
     tag = next((c for c in table.columns if times and c not in times and _holds_tags(c, times)), None)
     if tag is None:
         return replace(table, columns=_with_neighbours_units(list(table.columns)))
@@ -46,11 +46,8 @@ def widen(table: Table) -> Table:
             is_value = re.fullmatch(r"(var|tag)? ?val(ue)?|(mess)?wert|reading|result", column.name.lower())
             name, unit = split_heading(label) if is_value else (f"{column.name} {label}", "")
             heading = label if is_value else f"{column.heading} {label}"
-            own.append(
-                replace(
-                    column, heading=heading, name=name, unit=column.unit or unit, cells=cells, lines=lines
-                )
-            )
+            unit = column.unit or unit
+            own.append(replace(column, heading=heading, name=name, unit=unit, cells=cells, lines=lines))
         columns += _with_neighbours_units(own)
     table.note(f"The rows were sorted into columns by the {len(tags)} names in '{tag.heading}'.")
     return replace(table, columns=[replace(column, number=n) for n, column in enumerate(columns, 1)])
@@ -70,7 +67,7 @@ def _holds_tags(column: Column, times: list[Column]) -> bool:
 
 
 def _with_neighbours_units(columns: list[Column]) -> list[Column]:
-    """Some meters write the unit of a column on every row, in the next column."""
+    """Take a column's unit from the next column, where some meters write it on every row."""
     for place, (column, following) in enumerate(itertools.pairwise(list(columns))):
         if (
             not column.unit

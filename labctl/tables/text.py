@@ -1,17 +1,11 @@
-"""From bytes to lines, whatever wrote them."""
+"""Decoding a text file of unknown encoding, and normalising its characters."""
 
-import codecs
 import re
 import unicodedata
 
 from labctl.base.errors import InputError
+from labctl.base.text import bom_encoding
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
 # What is not ASCII in a log is mostly a unit sign or an accent inside a word.
 _UNIT_SIGN = re.compile(r"°[CF)\]]|[µμ](?:g|mol|S|M|s|m|[lL])|[mO][²³]|‰")
@@ -39,7 +33,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def plain(text: str) -> str:
-    """`text` with one spelling for each character, and single spaces."""
+    """Normalise Unicode variants of a character, and white space."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.replace("º", "°").replace("˚", "°"))
         text = text.replace("−", "-").replace("–", "-").replace("\u200b", "")
@@ -47,9 +41,8 @@ def plain(text: str) -> str:
 
 
 def _detect(data: bytes, notes: list[str]) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
+    if encoding := bom_encoding(data):
+        return data.decode(encoding, "replace")
     head = data[:1000]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
@@ -57,11 +50,11 @@ def _detect(data: bytes, notes: list[str]) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        encoding = max(("utf-8", *_CODE_PAGES), key=lambda page: _sense(data[:_SAMPLE], page))
+        encoding = max(("utf-8", *_CODE_PAGES), key=lambda page: _plausibility(data[:_SAMPLE], page))
         notes.append(f"The file is not clean UTF-8, and was read as {encoding} (--encoding changes that).")
         return data.decode(encoding, "replace")
 
 
-def _sense(data: bytes, encoding: str) -> float:
+def _plausibility(data: bytes, encoding: str) -> float:
     text = data.decode(encoding, "replace")
     return 3 * len(_UNIT_SIGN.findall(text)) + len(_ACCENT.findall(text)) - text.count("\ufffd") / 2

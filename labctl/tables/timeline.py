@@ -1,4 +1,4 @@
-"""The time of each row of a log."""
+"""Reading a log with the time of each row: choosing its time column, and finding its start."""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,12 +11,12 @@ from labctl.base.errors import InputError
 from labctl.base.units import show_duration
 from labctl.tables.cells import number
 from labctl.tables.choose import named
-from labctl.tables.clocks import Clock, counted_clock, names_time
+from labctl.tables.clocks import Clock, is_time_name, numeric_clock
 from labctl.tables.column import Column
 from labctl.tables.dates import DAY_S, Floats, read_stamps
 from labctl.tables.headings import TIME_UNITS_S
 from labctl.tables.options import TableOptions
-from labctl.tables.order import HOUR_S, in_order, in_utc, past_midnight
+from labctl.tables.order import HOUR_S, in_order, in_utc, unwrap_midnight
 from labctl.tables.table import Table, about, read_table, with_units
 from labctl.tables.tags import widen
 from labctl.tables.written import written_clock, written_parts
@@ -54,7 +54,7 @@ def _timeline(table: Table, options: TableOptions) -> Timeline:
     if seconds[-1] - seconds[0] > _LONGEST_S:
         raise InputError(f"'{clock.column.heading}' spans centuries: check --time and --time-unit")
     table.note(clock.note)
-    if not options.time and sum(_bare_name(c) == _bare_name(clock.column) for c in columns) > 1:
+    if not options.time and sum(_unnumbered_name(c) == _unnumbered_name(clock.column) for c in columns) > 1:
         table.note(
             f"Of several time columns, number {clock.column.number} is used for all (--time changes that)."
         )
@@ -74,16 +74,16 @@ def _timeline(table: Table, options: TableOptions) -> Timeline:
     return Timeline(rows, time_s, columns, float(start_s), note.strip(), dated.doubt)
 
 
-def _bare_name(column: Column) -> tuple[str, str, bool]:
-    """What "Time 1" and "Time 2" have in common."""
+def _unnumbered_name(column: Column) -> tuple[str, str, bool]:
+    """A key under which columns such as "Time 1" and "Time 2" are equal."""
     return re.sub(r"\d", "", column.name), column.unit, column.has_stamps
 
 
 def _clocks(table: Table, options: TableOptions) -> tuple[Clock | None, Clock | None, tuple[Column, ...]]:
-    """The clock on the wall, the count of elapsed time, and every column that is one or the other."""
+    """The wall clock, the counter of elapsed time, and every column that is one or the other."""
     written = written_parts(table.columns)
     others = [column for column in table.columns if column not in written]
-    counts = [column for column in others if names_time(column, only=True) and _runs(column)]
+    counts = [column for column in others if is_time_name(column, only=True) and _is_mostly_monotonic(column)]
     if options.time:
         chosen = named(table.columns, options.time, "--time")
         if chosen in written and (chosen.has_stamps or not options.time_unit):
@@ -93,7 +93,7 @@ def _clocks(table: Table, options: TableOptions) -> tuple[Clock | None, Clock | 
     elif not written and not counts:
         counts = [_likely_time(table)]
     columns = (*written, *counts)
-    clocks = [counted_clock(c, options.time_unit if c is counts[0] else None) for c in counts]
+    clocks = [numeric_clock(c, options.time_unit if c is counts[0] else None) for c in counts]
     if clocks and clocks[0].kind == "utc" and (options.time or not written):
         return clocks[0], None, columns
     walls = sorted(
@@ -109,10 +109,14 @@ def _clocks(table: Table, options: TableOptions) -> tuple[Clock | None, Clock | 
     )
     if not wall:
         return None, counters[0], columns
-    return wall, next(filter(None, (_checked(table, counter, wall) for counter in counters)), None), columns
+    return (
+        wall,
+        next(filter(None, (_if_in_step(table, counter, wall) for counter in counters)), None),
+        columns,
+    )
 
 
-def _runs(column: Column) -> bool:
+def _is_mostly_monotonic(column: Column) -> bool:
     """Whether the numbers mostly move one way, as time does."""
     steps = np.diff(column.values[~np.isnan(column.values)])
     fewer, more = sorted([int((steps > 0).sum()), int((steps < 0).sum())])
@@ -123,13 +127,13 @@ def _runs(column: Column) -> bool:
 def _likely_time(table: Table) -> Column:
     first = table.columns[0]
     for column in table.columns:
-        if names_time(column, only=True) and column.is_text:
+        if is_time_name(column, only=True) and column.is_text:
             row = (column.texts != "").argmax()
             raise InputError(
                 f"line {column.lines[row]}: '{column.texts[row][:40]}' in '{column.heading}' is not a time: "
                 "write it like 2026-03-01 14:00:00, or choose another column with --time"
             )
-        fits = names_time(column) or column.unit in TIME_UNITS_S
+        fits = is_time_name(column) or column.unit in TIME_UNITS_S
         is_first_of_unnamed = column is first and all(c.name.startswith("column ") for c in table.columns)
         if (fits or is_first_of_unnamed) and not column.empty and not (np.diff(column.values) <= 0).any():
             table.note(f"'{column.heading}' is taken as the time (--time changes that).")
@@ -143,7 +147,7 @@ def _likely_time(table: Table) -> Column:
     raise InputError(f"no column looks like a time: choose one with --time among {listed}")
 
 
-def _checked(table: Table, counter: Clock, wall: Clock) -> Clock | None:
+def _if_in_step(table: Table, counter: Clock, wall: Clock) -> Clock | None:
     """`counter` if it keeps pace with the `wall` clock. It is often finer, and knows no summer time."""
     both = ~np.isnan(counter.seconds + wall.seconds)
     counted, shown = counter.seconds[both], wall.seconds[both]
@@ -152,7 +156,7 @@ def _checked(table: Table, counter: Clock, wall: Clock) -> Clock | None:
     if not np.ptp(shown):
         return counter
     if wall.kind == "time of day":
-        shown = past_midnight(shown)
+        shown = unwrap_midnight(shown)
     jumps = np.diff(shown) - np.diff(counted)
     if wall.kind != "utc":
         shown = shown - np.append(0, np.cumsum(np.where(np.abs(np.abs(jumps) - HOUR_S) < 2, jumps, 0)))
@@ -170,7 +174,7 @@ def _checked(table: Table, counter: Clock, wall: Clock) -> Clock | None:
 
 
 def _preamble_clock(table: Table, clock: Clock, first_s: float, options: TableOptions) -> Clock | None:
-    """The time of the first row by the last lines above the table that give a date and a time of day."""
+    """The time of the first row, from the last lines above the table that give a date and a time of day."""
     day = other_day = clock_s = np.nan
     for row in table.preamble:
         label = re.match(

@@ -1,4 +1,4 @@
-"""Dates and times of day, in one column or spread over several, put together as a clock."""
+"""Combining date and time-of-day columns into one clock, and telling day-first from month-first."""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from labctl.base.errors import InputError
-from labctl.tables.clocks import EXCEL_1970, Clock, epoch_of, names_time, snapped
+from labctl.tables.clocks import EXCEL_1970, Clock, epoch_of, is_time_name, snap_to_seconds
 from labctl.tables.column import Column
 from labctl.tables.dates import DAY_S, Floats, Stamps, days_since_1970, read_stamps
 from labctl.tables.headings import words
@@ -25,9 +25,11 @@ _ZONE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?(\d\d)
 
 def written_parts(columns: Sequence[Column]) -> dict[Column, Stamps]:
     """What each column says of the date or the time of day, the likeliest column first."""
-    texts = sorted((c for c in columns if c.has_stamps), key=lambda column: not names_time(column, only=True))
+    texts = sorted(
+        (c for c in columns if c.has_stamps), key=lambda column: not is_time_name(column, only=True)
+    )
     parts = {column: read_stamps(column.cells) for column in texts} or _calendar(columns)
-    numbers = [c for c in columns if c not in parts and names_time(c, only=True) and not c.empty]
+    numbers = [c for c in columns if c not in parts and is_time_name(c, only=True) and not c.empty]
     parts |= {column: stamps for column in numbers if (stamps := _date_number(column))}
     if parts and not any(map(_has_clock, parts.values())):
         for column in numbers:
@@ -42,7 +44,7 @@ def _stamps(days: Floats, clock_s: Floats | None = None) -> Stamps:
 
 
 def _calendar(columns: Sequence[Column]) -> dict[Column, Stamps]:
-    """A column each for the year, the month, the day, and perhaps more."""
+    """Dates from separate columns for the year, the month, the day, and perhaps the time."""
     found = [next((c for c in columns if re.fullmatch(name, c.name.lower())), None) for name in _CALENDAR]
     if not all(found[:3]):
         return {}
@@ -54,7 +56,7 @@ def _calendar(columns: Sequence[Column]) -> dict[Column, Stamps]:
 
 
 def _date_number(column: Column) -> Stamps | None:
-    """A spreadsheet's whole day number, or a number such as 20240315 or 20240315235930."""
+    """Dates from a spreadsheet's whole day numbers, or from numbers such as 20240315 or 20240315235930."""
     values = column.values
     if np.nansum(values % 1):
         return None
@@ -70,11 +72,11 @@ def _date_number(column: Column) -> Stamps | None:
 
 
 def _clock_number(column: Column) -> Floats | None:
-    """Beside a date: a fraction of a day, or a number such as 235930."""
+    """Times of day from fractions of a day, or from numbers such as 235930."""
     if "hhmmss" in words(f"{column.heading} {column.unit}"):
         return _packed_clock_s(column.values)
     is_fraction = not column.unit and np.nanmin(column.values) >= 0 and np.nanmax(column.values) < 1
-    return snapped(column.values * DAY_S) if is_fraction else None
+    return snap_to_seconds(column.values * DAY_S) if is_fraction else None
 
 
 def _packed_clock_s(digits: Floats) -> Floats:
@@ -147,11 +149,8 @@ def _order_of_dates(
     }
     possible = [first for first in readings if not failed[first].any()]
     if options.dates or not possible:
-        first = (
-            options.dates.removesuffix("-first")
-            if options.dates
-            else min(failed, key=lambda k: failed[k].sum())
-        )
+        fewest_failed = min(failed, key=lambda first: failed[first].sum())
+        first = options.dates.removesuffix("-first") if options.dates else fewest_failed
         if first not in possible:
             row = failed[first].argmax()
             raise InputError(
@@ -176,9 +175,6 @@ def _order_of_dates(
     # A log that runs on through midnight does not skip a month there.
     first, other = sorted(steps, key=lambda first: steps[first].max())
     if steps[first].max() < DAY_S <= steps[other].max() / 20:
-        return (
-            readings[first],
-            f"Dates have the {first} first, or the log would jump by months (see --dates).",
-            "",
-        )
+        note = f"Dates have the {first} first, or the log would jump by months (see --dates)."
+        return readings[first], note, ""
     raise InputError(doubt)

@@ -1,4 +1,4 @@
-"""From what a logger's clock showed to UTC."""
+"""Time zones: converting a logger's local time to UTC."""
 
 import datetime as dt
 import re
