@@ -1,1 +1,1 @@
-"""Data out of a recording: rows, files, summaries and pandas frames."""
+"""Exporting a recording: rows, CSV, xlsx and Parquet files, summaries and pandas frames."""

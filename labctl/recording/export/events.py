@@ -1,4 +1,4 @@
-"""What happened during a recording: its events, and the commands that were given."""
+"""The events and commands of a recording, merged into one stream for export."""
 
 import heapq
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from labctl.recording.format import CommandRecord
 from labctl.recording.reader import LAST_MS, Recording
 
 
-def happenings(recording: Recording, period_ms: tuple[int, int]) -> Iterator[Event]:
-    """In order of time. A period that reaches the last scan includes what came after it, such as a stop."""
+def events_and_commands(recording: Recording, period_ms: tuple[int, int]) -> Iterator[Event]:
+    """Merge both by time. A period that reaches the last scan includes what came after it, such as a stop."""
     start_ms, end_ms = period_ms
     end_ms = LAST_MS if end_ms >= (recording.end_ms or 0) else end_ms
     commands = (_as_event(each) for each in recording.commands() if start_ms <= each.time_ms <= end_ms)

@@ -1,4 +1,4 @@
-"""Rows as CSV, xlsx or Parquet."""
+"""Writing exported rows as CSV, xlsx or Parquet."""
 
 import csv
 import re
@@ -44,7 +44,7 @@ def write_file(path: Path, rows: Callable[[], Rows], decimal_comma: bool) -> int
 
 def write_csv(file: TextIO, rows: Rows, decimal_comma: bool) -> int:
     separator, mark = (";", ",") if decimal_comma else (",", ".")
-    csv.writer(file, delimiter=separator, lineterminator="\n").writerow(map(_inert, _headings(rows)))
+    csv.writer(file, delimiter=separator, lineterminator="\n").writerow(map(_escape_formula, _headings(rows)))
     count = 0
     for batch in rows.batches:
         times = np.datetime_as_string(batch.unix_ms.astype("datetime64[ms]"), timezone="UTC").tolist()
@@ -64,15 +64,15 @@ def _headings(rows: Rows) -> list[str]:
     return [*_TIME_HEADINGS, *(field.heading for field in rows.fields)]
 
 
-def _inert(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
+def _escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def _text_cells(column: NDArray[Any], separator: str) -> list[str]:
     def cell(text: str) -> str:
         quoted = re.search(f'[{separator};\t"\r\n]', text)
-        return '"' + _inert(text).replace('"', '""') + '"' if quoted else _inert(text)
+        return '"' + _escape_formula(text).replace('"', '""') + '"' if quoted else _escape_formula(text)
 
     texts = column.tolist()
     cells = {text: cell(text or "") for text in set(texts)}
@@ -99,8 +99,8 @@ def _write_xlsx(path: Path, rows: Rows) -> int:
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
 
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("labctl")
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("labctl")
     sheet.freeze_panes = "B2"
     sheet.column_dimensions["A"].width = 24
 
@@ -120,7 +120,7 @@ def _write_xlsx(path: Path, rows: Rows) -> int:
             time.number_format = 'yyyy-mm-dd hh:mm:ss" UTC"'
             sheet.append([time, *map(cell, values)])
         count += len(batch.time_ms)
-    book.save(path)
+    workbook.save(path)
     return count
 
 

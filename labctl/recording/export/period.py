@@ -1,4 +1,4 @@
-"""Moments of a recording as people give them: "2026-03-01T14:00", "90min", "-2h"."""
+"""Parsing --from and --to, such as "2026-03-01T14:00", "90min" or "-2h", into times of a recording."""
 
 import datetime as dt
 import re

@@ -1,4 +1,4 @@
-"""A recording as rows, a batch at a time, so that its length does not matter."""
+"""Turning a recording into rows for export, in batches, so that memory does not grow with its length."""
 
 import fnmatch
 import itertools
@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.base.errors import InputError, suggest
+from labctl.base.errors import InputError, error_prefix, suggest
 from labctl.base.signals import Event, Role, Signal
 from labctl.base.units import parse_quantity
 from labctl.recording.chunks import EMPTY, Series, join
-from labctl.recording.export.events import happenings
+from labctl.recording.export.events import events_and_commands
 from labctl.recording.format import SCANS
 from labctl.recording.reader import Recording
 
@@ -24,7 +24,7 @@ _WEEK_MS = 7 * 86_400_000
 
 @dataclass(frozen=True)
 class ExportColumn:
-    """A column after the two of time."""
+    """A column of an export, other than the two time columns."""
 
     name: str
     unit: str = ""
@@ -51,7 +51,7 @@ class Rows:
 
 
 def select_signals(recording: Recording, patterns: Iterable[str]) -> list[Signal]:
-    """Each pattern is a signal, an apparatus, or a name with * in it. With none, every signal is meant."""
+    """The signals that match a name, an apparatus, or a pattern with *. Without patterns, all of them."""
     chosen: dict[str, Signal] = {}
     for pattern in filter(None, map(str.strip, patterns)):
         found = {
@@ -68,10 +68,8 @@ def select_signals(recording: Recording, patterns: Iterable[str]) -> list[Signal
 
 
 def parse_interval_ms(every: str) -> int:
-    try:
+    with error_prefix("--every takes a duration such as 1min"):
         seconds = parse_quantity(every, "s", bare=True)
-    except InputError as error:
-        raise InputError(f"--every takes a duration such as 1min: {error}") from error
     if not 0.001 <= seconds <= 1e9:
         raise InputError(f"--every must be from 1 ms to 30 years, not {every}")
     return round(seconds * 1000)
@@ -95,7 +93,7 @@ def sample_rows(
 
 def event_rows(recording: Recording, period_ms: tuple[int, int]) -> Rows:
     def batches() -> Iterator[RowBatch]:
-        events = happenings(recording, period_ms)
+        events = events_and_commands(recording, period_ms)
         while some := list(itertools.islice(events, _BATCH_ROWS)):
             time_ms = np.array([round(event.time_s * 1000) for event in some])
             cells = [
@@ -107,17 +105,17 @@ def event_rows(recording: Recording, period_ms: tuple[int, int]) -> Rows:
     return Rows([ExportColumn(name) for name in ("apparatus", "kind", "message", "data")], batches())
 
 
-def _carries(signal: Signal) -> bool:
+def _is_carried_forward(signal: Signal) -> bool:
     return signal.held or signal.type == "state" or signal.role is Role.SETPOINT
 
 
 def _decimals(signal: Signal, averaged: bool) -> int:
     decimals = signal.decimals if signal.type == "number" else 0
-    return decimals + 2 if averaged and not _carries(signal) else decimals
+    return decimals + 2 if averaged and not _is_carried_forward(signal) else decimals
 
 
 class _SampleCursor:
-    """Samples in order of time, read ahead by a little."""
+    """Reads one signal's samples in order of time, about a batch ahead."""
 
     def __init__(self, parts: Iterable[Series], before: Series = EMPTY) -> None:
         self._parts = iter(parts)
@@ -140,7 +138,7 @@ class _SampleCursor:
         taken, self._ahead = self._ahead[:count], self._ahead[count:]
         return taken
 
-    def carried(self, taken: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
+    def carried_forward(self, taken: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
         values = np.append(self._latest, taken.values)
         self._latest = values[-1]
         return values[np.searchsorted(taken.time_ms, time_ms, side="right")]
@@ -161,7 +159,8 @@ def _means(parts: Iterable[Series], start_ms: int, every_ms: int) -> Iterator[Se
         numbers, values, counts = np.hstack([unfinished, new])
         distinct, index = np.unique(numbers, return_inverse=True)
         totals = np.array([distinct, np.bincount(index, values), np.bincount(index, counts)])
-        (numbers, sums, counts), unfinished = np.hsplit(totals, [len(distinct) - bool(len(part))])
+        finished = len(distinct) - 1 if len(part) else len(distinct)
+        (numbers, sums, counts), unfinished = np.hsplit(totals, [finished])
         means = sums / np.where(counts > 0, counts, np.nan)
         yield Series(start_ms + numbers.astype(np.int64) * every_ms, means, (counts == 0).astype(np.uint8))
 
@@ -175,52 +174,47 @@ def _sample_batches(
 ) -> Iterator[RowBatch]:
     start_ms = period_ms[0]
 
-    def sampled(parts: Iterable[Series]) -> _SampleCursor:
+    def cursor_of(name: str, is_carried: bool) -> _SampleCursor:
+        parts = _parts(recording, name, period_ms)
+        if is_carried:
+            return _SampleCursor(parts, recording.last_sample(name, start_ms - 1))
         return _SampleCursor(_means(parts, start_ms, every_ms) if every_ms else parts)
 
-    streams = [
-        _SampleCursor(_parts(recording, s.name, period_ms), recording.last_sample(s.name, start_ms - 1))
-        if _carries(s)
-        else sampled(_parts(recording, s.name, period_ms))
-        for s in signals
-    ]
-    makes_rows = [not (every_ms and _carries(signal)) for signal in signals]
+    cursors = [cursor_of(signal.name, _is_carried_forward(signal)) for signal in signals]
+    makes_rows = [not (every_ms and _is_carried_forward(signal)) for signal in signals]
     if every_ms:
-        streams.append(sampled(_parts(recording, SCANS.name, period_ms)))
+        cursors.append(cursor_of(SCANS.name, is_carried=False))
     if with_events:
-        streams.append(
-            _SampleCursor(_event_counts(happenings(recording, period_ms), start_ms, every_ms or 1))
-        )
-    makes_rows += [True] * (len(streams) - len(signals))
-    events = happenings(recording, period_ms)
-    while horizons := [h for stream in streams if (h := stream.horizon_ms()) is not None]:
-        taken = [stream.take(min(horizons)) for stream in streams]
+        counts = _event_counts(events_and_commands(recording, period_ms), start_ms, every_ms or 1)
+        cursors.append(_SampleCursor(counts))
+    makes_rows += [True] * (len(cursors) - len(signals))
+    events = events_and_commands(recording, period_ms)
+    while horizons := [h for cursor in cursors if (h := cursor.horizon_ms()) is not None]:
+        taken = [cursor.take(min(horizons)) for cursor in cursors]
         time_ms = np.unique(join(itertools.compress(taken, makes_rows)).time_ms)
-        columns = [
-            _cells(
-                signal,
-                stream.carried(part, time_ms) if _carries(signal) else _placed(part, time_ms),
-                every_ms,
-            )
-            for signal, stream, part in zip(signals, streams, taken, strict=False)
-        ]
+        columns = []
+        for signal, cursor, part in zip(signals, cursors, taken, strict=False):
+            is_carried = _is_carried_forward(signal)
+            values = cursor.carried_forward(part, time_ms) if is_carried else _at_rows(part, time_ms)
+            columns.append(_cells(signal, values, every_ms))
         if not len(time_ms):
             continue
         if with_events:
-            columns.append(_messages(events, np.nan_to_num(_placed(taken[-1], time_ms)).astype(int)))
+            columns.append(_messages(events, np.nan_to_num(_at_rows(taken[-1], time_ms)).astype(int)))
         yield RowBatch(time_ms, recording.unix_ms(time_ms), columns)
 
 
 def _event_counts(events: Iterator[Event], start_ms: int, every_ms: int) -> Iterator[Series]:
     """How many events belong to each row that has any."""
-    times = (ms - (ms - start_ms) % every_ms for event in events for ms in [round(event.time_s * 1000)])
+    events_ms = (round(event.time_s * 1000) for event in events)
+    times = (ms - (ms - start_ms) % every_ms for ms in events_ms)
     counted = ((time_ms, sum(1 for _ in group)) for time_ms, group in itertools.groupby(times))
     while some := list(itertools.islice(counted, _BATCH_ROWS)):
         time_ms, counts = np.array(some).T
         yield Series(time_ms, counts.astype(float), np.zeros(len(some), np.uint8))
 
 
-def _placed(part: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
+def _at_rows(part: Series, time_ms: NDArray[np.int64]) -> NDArray[np.float64]:
     values = np.full(len(time_ms), np.nan)
     values[np.searchsorted(time_ms, part.time_ms)] = part.values
     return values
@@ -234,6 +228,6 @@ def _cells(signal: Signal, values: NDArray[np.float64], every_ms: int | None) ->
 
 
 def _messages(events: Iterator[Event], counts: Iterable[int]) -> NDArray[Any]:
-    """The messages of the next events, so many in each row."""
+    """For each row, the joined messages of the next `counts[row]` events."""
     cells = [" | ".join(event.message for event in itertools.islice(events, n)) or None for n in counts]
     return np.array(cells, object)

@@ -1,9 +1,10 @@
-"""What a recording holds, worked out from its index alone."""
+"""The summary of a recording that `labctl info` prints, worked out from its index alone."""
 
 from typing import Any
 
 import numpy as np
 
+from labctl.base.text import aligned
 from labctl.base.units import show_duration
 from labctl.recording.chunks import Series
 from labctl.recording.export.period import show_time
@@ -14,7 +15,7 @@ _MOST_SESSIONS_SHOWN = 10
 
 
 def summarise(recording: Recording) -> dict[str, Any]:
-    """Plain JSON values."""
+    """The period, sessions, signals, events and commands of a recording, as plain JSON values."""
     sessions, end_ms = recording.sessions, recording.end_ms
     ends_ms = [*(session.previous_end_ms for session in sessions[1:]), end_ms]
     accepted, commands = next(recording.query("SELECT total(ok), count(*) FROM commands"))
@@ -88,6 +89,4 @@ def show_summary(summary: dict[str, Any]) -> str:
     table += [
         ["" if signal[key] is None else str(signal[key]) for key in keys] for signal in summary["signals"]
     ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    rows = ("  ".join(map("{:{}{}}".format, row, "<<<>>>", widths)).rstrip() for row in table)
-    return "\n".join([*lines, "", *rows])
+    return "\n".join([*lines, "", aligned(table, left=3)])
