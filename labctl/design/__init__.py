@@ -1,1 +1,1 @@
-"""From a pilot to a plant: activated-sludge models, and sizing methods."""
+"""Designing a full-scale plant from a pilot: activated-sludge models, and sizing methods."""

@@ -1,4 +1,4 @@
-"""The state at which a plant's balances, averaged over its phases, are at rest. It needs numpy alone."""
+"""Solving for the steady state of a plant's balances, averaged over its phases. It needs numpy alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ def starting_state(process: Process) -> dict[str, list[float]]:
 
 
 def averaged_rest(process: Process, phases: Sequence[Balance]) -> Array:
-    """Exact for a plant without phases. With phases, a tank counts as anoxic as soon as its air stops."""
+    """The steady state, exact without phases. With phases, a tank counts as anoxic once its air stops."""
     _check_solids_can_leave(process)
     tanks = list(enumerate(process.tanks.values()))
     unaerated = [
@@ -43,7 +43,7 @@ def averaged_rest(process: Process, phases: Sequence[Balance]) -> Array:
         return np.average(changes, 0, days), np.average(jacobians, 0, days)
 
     seed = [component.seed for component in phases[0].model.matrix.components.values()]
-    rest = march(
+    rest = find_steady_state(
         averaged, np.tile(seed, len(tanks)), step_d=1e-3, tolerance=1e-7, settled_d=1e6, most_steps=3000
     )
     return phases[0].holding(rest)
@@ -65,7 +65,7 @@ def _check_solids_can_leave(process: Process) -> None:
         )
 
 
-def march(
+def find_steady_state(
     drift: Callable[[Array], tuple[Array, Array]],
     state: Array,
     *,
@@ -74,7 +74,7 @@ def march(
     settled_d: float,
     most_steps: int,
 ) -> Array:
-    """The state where `drift`, which gives dx/dt and its Jacobian, comes to rest.
+    """Find the state where `drift`, which gives dx/dt and its Jacobian, comes to rest.
 
     At rest means that it moves by less than the share `tolerance` in a step of `settled_d` or more.
 
@@ -88,15 +88,15 @@ def march(
             implicit = identity / step_d - jacobian
             move = np.linalg.solve(implicit, change)
             # No step may take all there is: the rates bend sharply near zero.
-            strain = np.max(np.abs(move) / (np.abs(state) + np.where(move < 0, 1e-4, 1.0)))
+            relative_move = np.max(np.abs(move) / (np.abs(state) + np.where(move < 0, 1e-4, 1.0)))
             # The sign turns when a step outlasts the growth time of a population, and would shrink it.
-            if strain < 0.9 and np.linalg.slogdet(implicit).sign > 0:
+            if relative_move < 0.9 and np.linalg.slogdet(implicit).sign > 0:
                 break
             step_d /= 3
         else:
             break
         state = state + move
-        if step_d >= settled_d and strain < tolerance:
+        if step_d >= settled_d and relative_move < tolerance:
             return state
-        step_d = min(step_d * max(1.5, 0.5 / (float(strain) + 1e-3)), _LONGEST_STEP_D)
+        step_d = min(step_d * max(1.5, 0.5 / (float(relative_move) + 1e-3)), _LONGEST_STEP_D)
     raise NoSteadyStateError(NOT_FOUND)

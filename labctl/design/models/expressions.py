@@ -1,4 +1,4 @@
-"""Arithmetic in a process matrix, checked before it becomes Python."""
+"""Checking and evaluating the formulas of a process matrix."""
 
 import ast
 from collections.abc import Collection, Mapping
@@ -44,7 +44,7 @@ def evaluate(expression: str | float, values: Mapping[str, float]) -> float:
 
 
 def define(name: str, source: str) -> Any:
-    """The function `name` that `source`, put together from checked expressions, defines."""
+    """Run `source`, which is put together from checked expressions, and return its function `name`."""
     namespace: dict[str, Any] = {"__builtins__": {}, **_FUNCTIONS}
     exec(source, namespace)
     return namespace[name]

@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Balance:
-    """The plant during one phase, on the flattened state: dx/dt = transport @ x + supply + reactions."""
+    """The mass balance of one phase, on the flattened state: dx/dt = transport @ x + supply + reactions."""
 
     model: Model
     rates: Rates

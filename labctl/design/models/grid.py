@@ -1,11 +1,11 @@
-"""The operating points of a sweep, from options as people type them."""
+"""Parsing the options of `labctl model sweep` into a grid of operating points, and limits."""
 
 import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from labctl.base.errors import InputError, suggest
+from labctl.base.errors import InputError, error_prefix, suggest
 from labctl.base.units import parse_quantity, split_quantity
 from labctl.design.models.process import Process
 from labctl.design.models.steady import QUALITIES
@@ -18,27 +18,28 @@ _LARGEST_RECYCLE_RATIO = 1000
 
 @dataclass(frozen=True, order=True)
 class Point:
-    """DO or the recycle is None in a plant that has no such thing to set."""
+    """One operating point. DO or the recycle is None in a plant that has no such thing to set."""
 
     sludge_age_d: float
     do_mg_l: float | None
     recycle_l_d: float | None
 
     def applied_to(self, process: Process) -> Process:
-        """DO is that of every tank that holds it above zero. The recycle is the first in the rig file."""
+        """Set the sludge age, DO in every tank that holds it above zero, and the rig's first recycle."""
         tanks = {
             name: tank.model_copy(update={"do": self.do_mg_l}) if tank.do else tank
             for name, tank in process.tanks.items()
         }
         recycles = dict(process.recycles)
-        for name in list(recycles)[:1]:
-            recycles[name] = recycles[name].model_copy(update={"flow": self.recycle_l_d})
+        if recycles:
+            first = next(iter(recycles))
+            recycles[first] = recycles[first].model_copy(update={"flow": self.recycle_l_d})
         waste = process.waste.model_copy(update={"flow": process.volume_l() / self.sludge_age_d})
         return process.model_copy(update={"tanks": tanks, "recycles": recycles, "waste": waste})
 
 
 def grid(process: Process, srt: str | None, do: str | None, recycle: str | None) -> list[Point]:
-    """Every combination. An axis that is not given spans the rig's own setting."""
+    """Every combination of sludge age, DO and recycle. An axis that is not given spans the rig's setting."""
     axes = _ages(process, srt), _setpoints(process, do), _recycles(process, recycle)
     if (count := math.prod(map(len, axes))) > MOST_POINTS:
         raise InputError(f"the grid has {count} points, and the limit is {MOST_POINTS}. Take larger steps.")
@@ -92,7 +93,7 @@ def _axis(option: str, text: str, unit: str, low: float, high: float) -> list[fl
 
 
 def _values(text: str, unit: str) -> list[float]:
-    """A unit after the last number counts for all that have none."""
+    """Parse a list or a range. A unit after the last number counts for all that have none."""
     first_text, _, rest = text.partition(" to ")
     last_text, span, step_text = rest.partition(" by ")
     if rest and not span:
@@ -116,7 +117,7 @@ def parse_limits(texts: Iterable[str], process: Process) -> dict[str, float]:
     for text in texts:
         name, equals, value = text.partition("=")
         name = name.strip().lower()
-        try:
+        with error_prefix(f"--limit {text[:60]}"):
             if not equals:
                 raise InputError("write NAME=VALUE, such as ammonium=1")
             if name not in QUALITIES:
@@ -128,6 +129,4 @@ def parse_limits(texts: Iterable[str], process: Process) -> dict[str, float]:
             limits[name] = parse_quantity(value, "mg/L", bare=True)
             if limits[name] < 1e-6:
                 raise InputError("a limit must be above 0")
-        except InputError as error:
-            raise InputError(f"--limit {text[:60]}: {error}") from None
     return limits

@@ -1,4 +1,4 @@
-"""One engine for every process matrix in `matrices/`. Units are days and g/m³ (mg/L) throughout.
+"""Loading and evaluating the ASM process matrices in `matrices/`. Units are days and g/m³ (mg/L).
 
 A state is a sequence of concentrations in the order of `Model.components`.
 """
@@ -30,7 +30,7 @@ class Rates(Protocol):
 
 
 class Component(Settings):
-    """Symbols that start with X are particulate."""
+    """One component of a model. Symbols that start with X are particulate."""
 
     meaning: str
     cod: bool = False
@@ -157,7 +157,7 @@ def load_model(name: str) -> Model:
 
 @functools.cache
 def _compiled(name: str) -> Callable[..., Rates]:
-    """Straight-line Python for the matrix: on a dozen numbers it is several times faster than numpy."""
+    """Compile the matrix to straight-line Python, which on a dozen numbers is several times numpy's speed."""
     matrix = load_model(name).matrix
     known = [*matrix.parameters, *matrix.components, "aerobic_tank"]
     outer = []
@@ -173,13 +173,7 @@ def _compiled(name: str) -> Callable[..., Rates]:
             outer.append(f"_{symbol}_{row} = {checked(change, matrix.parameters)}")
             sums[symbol].append(f"_{symbol}_{row} * _rate{row}")
     inner.append(f"return [{', '.join(' + '.join(parts) or '0.0' for parts in sums.values())}]")
-    body = [
-        *outer,
-        "def _rates(_state, aerobic_tank=False):",
-        *(f" {line}" for line in inner),
-        "return _rates",
-    ]
-    bind: Callable[..., Rates] = define(
-        "bind", "\n ".join([f"def bind({', '.join(matrix.parameters)}):", *body])
-    )
+    outer += ["def _rates(_state, aerobic_tank=False):", *(f" {line}" for line in inner), "return _rates"]
+    source = "\n ".join([f"def bind({', '.join(matrix.parameters)}):", *outer])
+    bind: Callable[..., Rates] = define("bind", source)
     return bind

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, error_prefix
 from labctl.base.settings import Place, Settings, TomlTable, in_unit, read_text
 from labctl.design.models.expressions import evaluate
 from labctl.design.models.matrix import Model
@@ -16,7 +16,7 @@ _Rate = Annotated[float, in_unit("1/d"), Field(gt=0, le=100)]
 
 
 class Measured(Settings):
-    """Named as `labctl analyze` names them."""
+    """Measured kinetics, named as `labctl analyze` names them."""
 
     y_h_20: Annotated[float, Field(gt=0, lt=1, strict=True)] | None = None
     b_h_20: _Rate | None = None
@@ -35,10 +35,8 @@ def with_measured(model: Model, measured: Measured) -> Model:
             name: evaluate(formula, known) * model.matrix.parameters[name].theta ** above_20
             for name, formula in model.matrix.measured[result].items()
         }
-        try:
+        with error_prefix(f"the measured {key} = {value:g} does not fit {model.name}"):
             model = model.with_parameters(converted)
-        except InputError as error:
-            raise InputError(f"the measured {key} = {value:g} does not fit {model.name}: {error}") from None
     return model
 
 

@@ -1,14 +1,13 @@
-"""The cycle that an alternating plant settles into: the one that ends in the state where it began."""
+"""The periodic steady state of an alternating plant: the cycle that ends in the state where it began."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 from scipy.linalg import expm
 
-from labctl.design.models.equilibrium import NOT_FOUND, NoSteadyStateError, march
+from labctl.design.models.equilibrium import NOT_FOUND, NoSteadyStateError, find_steady_state
 from labctl.design.models.flowsheet import Array, Balance
 
 # Shares of a phase. They crowd at its start, where DO falls within a minute of the air stopping.
@@ -20,14 +19,8 @@ _SIMPSON[:-1:2] += np.diff(_EDGES) / 6
 _SIMPSON[2::2] += np.diff(_EDGES) / 6
 
 
-@dataclass(frozen=True)
-class CycleMean:
-    state: Array
-    reactions: Array
-
-
-def cycle_mean(phases: Sequence[Balance], guess: Array) -> CycleMean:
-    """Shooting: running the thousands of cycles of a few sludge ages would take minutes."""
+def cycle_mean(phases: Sequence[Balance], guess: Array) -> tuple[Array, Array]:
+    """The settled cycle's mean state and reaction rates, by shooting: simulating it would take minutes."""
     cycle_d = sum(phase.days for phase in phases)
     linearised_at, jacobian = np.full(len(guess), np.inf), np.empty(0)
 
@@ -42,7 +35,7 @@ def cycle_mean(phases: Sequence[Balance], guess: Array) -> CycleMean:
     # Organisms that wash out of the averaged plant may live in the real one, so some are put back.
     alive = [component.alive for component in phases[0].model.matrix.components.values()]
     start = np.where(np.resize(alive, len(guess)), np.maximum(guess, 1.0), guess)
-    start = march(
+    start = find_steady_state(
         drift, _run_cycle(phases, start)[-1][-1], step_d=10, tolerance=1e-3, settled_d=1e3, most_steps=150
     )
     state, reactions = np.zeros((2, len(start)))
@@ -50,7 +43,7 @@ def cycle_mean(phases: Sequence[Balance], guess: Array) -> CycleMean:
         weights = _SIMPSON * phase.days / cycle_d
         state += weights @ path
         reactions += weights @ np.array([phase.reactions(point) for point in path])
-    return CycleMean(state, reactions)
+    return state, reactions
 
 
 def _run_cycle(phases: Sequence[Balance], state: Array) -> list[Array]:

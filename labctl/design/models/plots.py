@@ -1,4 +1,4 @@
-"""A study as a page of plots."""
+"""The HTML page of plots for a scenario study (`labctl model sweep -o`)."""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from labctl.base.page import Heading, PageTable, Part, Plot, page
 from labctl.design.models.show import AXES, study_notes, study_summary, study_table
 from labctl.design.models.steady import QUALITIES
-from labctl.design.models.sweep import Scenario, Study, judged
+from labctl.design.models.sweep import Scenario, Study, ranking_quantities
 
 
 def study_page(rig: str, study: Study) -> str:
@@ -20,9 +20,9 @@ def study_page(rig: str, study: Study) -> str:
         _trade_off(study),
     ]
     if study.ranked[0].point.do_mg_l is not None:
-        parts += [Heading("Sludge age and DO, at the recycle of rank 1"), _map(study, "do_mg_l")]
+        parts += [Heading("Sludge age and DO, at the recycle of rank 1"), _heatmap(study, "do_mg_l")]
     if study.ranked[0].point.recycle_l_d is not None:
-        parts += [Heading("Sludge age and recycle, at the DO of rank 1"), _map(study, "recycle_l_d")]
+        parts += [Heading("Sludge age and recycle, at the DO of rank 1"), _heatmap(study, "recycle_l_d")]
     parts += [Heading("Robustness"), _robustness(study), Heading("Every point"), PageTable(header, rows)]
     return page(f"Scenario study of {rig}", parts)
 
@@ -74,15 +74,12 @@ def _trade_off(study: Study) -> Plot:
         for name, on, across in (("ammonium", "x", "y"), ("nitrate", "y", "x"))
         if (limit := study.limits.get(name))
     ]
-    x = _axis(
-        f"{QUALITIES['ammonium']}, mg/L",
-        type="log",
-        tickvals=[n * 10**e for e in range(-2, 4) for n in (1, 2, 5)],
-    )
+    ticks = [n * 10**e for e in range(-2, 4) for n in (1, 2, 5)]
+    x = _axis(f"{QUALITIES['ammonium']}, mg/L", type="log", tickvals=ticks)
     return Plot(traces, _layout(x, _axis(f"{QUALITIES['nitrate']}, mg/L"), shapes=lines))
 
 
-def _map(study: Study, across: str) -> Plot:
+def _heatmap(study: Study, across: str) -> Plot:
     """The score over sludge age and one more axis, with the third held where rank 1 has it."""
     held = "recycle_l_d" if across == "do_mg_l" else "do_mg_l"
     cut = [s for s in study.ranked if getattr(s.point, held) == getattr(study.ranked[0].point, held)]
@@ -107,6 +104,6 @@ def _robustness(study: Study) -> Plot:
     rated = {f"rank {rank}": s.robustness for rank, s in enumerate(study.ranked, 1) if s.robustness}
     traces = [
         {"type": "bar", "name": name, "x": list(rated), "y": [r.indices[name] for r in rated.values()]}
-        for name in judged(study.limits)
+        for name in ranking_quantities(study.limits)
     ]
     return Plot(traces, _layout({}, _axis("robustness index; higher is steadier"), showlegend=True))

@@ -22,7 +22,7 @@ _Plain = Annotated[float, BeforeValidator(lambda given: parse_quantity(given, ""
 
 
 class Influent(Settings):
-    """Fractions in mg/L that every model maps to its own components.
+    """The influent's flow, and its fractions in mg/L, which every model maps to its own components.
 
     The defaults are the feed of d'Antonio's pilot plants, whose organic nitrogen follows from the contents
     in `asm3-smp`. The alkalinity is labctl's choice.
@@ -74,7 +74,7 @@ class Waste(Settings):
 
 
 class Process(Settings):
-    """Volumes are in L, flows in L/d, kLa in 1/d, concentrations in mg/L and phases in s."""
+    """A plant, with volumes in L, flows in L/d, kLa in 1/d, concentrations in mg/L and phases in s."""
 
     model: str = "asm1"
     temperature: Annotated[float, in_unit("degC"), Field(ge=0, le=40)]

@@ -1,9 +1,9 @@
 """Steady states and studies as text for people and as JSON for scripts."""
 
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from labctl.base.text import aligned
 from labctl.design.models.matrix import load_model
 from labctl.design.models.process import Process
 from labctl.design.models.steady import SteadyState
@@ -68,13 +68,13 @@ def steady_text(process: Process, state: SteadyState) -> str:
         [
             *_describe(process),
             f"Sludge age {process.sludge_age_d():.3g} d, hydraulic retention time {hrt_h:.3g} h.\n",
-            _aligned([["", "mg/L", *state.tanks, "permeate"], *rows], left=2),
+            aligned([["", "mg/L", *state.tanks, "permeate"], *rows], left=2),
         ]
     )
 
 
 def study_text(study: Study) -> str:
-    table = _aligned(study_table(study, study.best), left=0)
+    table = aligned(study_table(study, study.best), left=0)
     return "\n".join([*study_summary(study), "", table, "", *study_notes(study)])
 
 
@@ -94,7 +94,7 @@ def study_summary(study: Study) -> list[str]:
 
 
 def study_notes(study: Study) -> list[str]:
-    """The verdict on the best points, and what to beware of."""
+    """Notes on the best points: which is the most robust, and their warnings."""
     notes = []
     if rank := study.most_robust():
         notes.append(f"Rank {rank} is the most robust of the best.")
@@ -120,13 +120,8 @@ def study_table(study: Study, count: int) -> list[list[str]]:
             *([_number(scenario.score), ", ".join(scenario.exceeded) or "-"] if study.limits else []),
         ]
 
-    header = [
-        "rank",
-        *AXES.values(),
-        *qualities,
-        "robustness",
-        *(["score", "exceeds"] if study.limits else []),
-    ]
+    verdict = ["score", "exceeds"] if study.limits else []
+    header = ["rank", *AXES.values(), *qualities, "robustness", *verdict]
     return [header, *(row(rank, scenario) for rank, scenario in enumerate(study.ranked[:count], 1))]
 
 
@@ -141,12 +136,3 @@ def _describe(process: Process) -> list[str]:
 
 def _number(value: float | None) -> str:
     return "-" if value is None else f"{value:z.0f}" if abs(value) >= 1000 else f"{value:z.2f}"
-
-
-def _aligned(rows: Sequence[Sequence[str]], *, left: int) -> str:
-    """Columns of text, of which the first `left` are flush left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[n]) if n < left else cell.rjust(widths[n]) for n, cell in enumerate(row))
-        for row in rows
-    )

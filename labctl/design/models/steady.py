@@ -39,12 +39,10 @@ def steady_state(process: Process) -> SteadyState:
     if len(phases) == 1:
         reactions = phases[0].reactions(state)
     else:
-        from labctl.design.models.periodic import (
-            cycle_mean,
-        )  # scipy takes longer to load than a plain plant to solve
+        # Imported here, since scipy takes longer to load than a plant without phases takes to solve.
+        from labctl.design.models.periodic import cycle_mean
 
-        mean = cycle_mean(phases, state)
-        state, reactions = mean.state, mean.reactions
+        state, reactions = cycle_mean(phases, state)
     rows = state.reshape(len(process.tanks), -1)
     if rows[:, model.ammonium].min() < -TRACE_MG_L:
         raise NoSteadyStateError(

@@ -17,7 +17,7 @@ from labctl.design.models.robustness import Robustness, robustness, upsets
 from labctl.design.models.steady import steady_state
 
 Progress = Callable[[str, int, int], None]
-"""Told the stage, how many steady states are done, and how many there are."""
+"""Called with the stage, how many steady states are done, and how many there are."""
 
 
 @dataclass(frozen=True)
@@ -76,23 +76,23 @@ def sweep(
         if all(before and after for _, before, after in runs):
             sensitivities = {
                 name: {u.name: u.sensitivity(before[name], after[name]) for u, before, after in runs}
-                for name in judged(limits)
+                for name in ranking_quantities(limits)
             }
             ranked[place] = replace(ranked[place], robustness=robustness(sensitivities))
     return Study(process, limits, ranked, len(top))
 
 
-def judged(limits: Mapping[str, float]) -> list[str]:
+def ranking_quantities(limits: Mapping[str, float]) -> list[str]:
     """The quantities that rank a point."""
     return list(limits) or ["nitrogen"]
 
 
 def rank(points: Sequence[Point], outcomes: Sequence[Outcome], limits: Mapping[str, float]) -> list[Scenario]:
-    """The widest margin to the tightest limit comes first, and points with no steady state come last."""
+    """Rank points by their margin to the tightest limit. Those with no steady state come last."""
     scenarios = []
     for point, outcome in zip(points, outcomes, strict=True):
         if quality := outcome.quality:
-            score = max(quality[name] / limits.get(name, 1) for name in judged(limits))
+            score = max(quality[name] / limits.get(name, 1) for name in ranking_quantities(limits))
             scenarios.append(Scenario(point, outcome, score, [n for n in limits if quality[n] > limits[n]]))
         else:
             scenarios.append(Scenario(point, outcome, None, []))

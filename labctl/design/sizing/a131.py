@@ -19,7 +19,7 @@ from labctl.design.sizing.inputs import (
     quantity,
 )
 from labctl.design.sizing.sheet import Sheet, figure
-from labctl.design.sizing.steps import add_total_volume, add_waste_flow, chosen_age
+from labctl.design.sizing.steps import add_total_volume, add_waste_flow, chosen_age, nitrifiable
 
 _SMALL_AND_LARGE_KG_D = (1200, 6000)
 _ANOXIC_SHARES = (0.2, 0.3, 0.4, 0.5)
@@ -108,7 +108,6 @@ def size_a131(plant: A131Plant) -> Sheet:
     _add_sludge(sheet, plant, share)
     add_clarifier(sheet, plant.clarifier, influent.required_peak_flow("the clarifier"))
 
-    sheet.section = "Reactor"
     volume = sheet["sludge_age"] * sheet["sludge"] * 1000 / sheet["mlss"]
     add_total_volume(sheet, volume, "V = t sludge / MLSS")
     sheet.add("aerobic_volume", "Aerobic volume", (1 - share) * volume, "m³", "(1 - v) V")
@@ -118,7 +117,7 @@ def size_a131(plant: A131Plant) -> Sheet:
     return sheet
 
 
-def _needed(value: float | None, key: str, process: str) -> float:
+def _required(value: float | None, key: str, process: str) -> float:
     if value is None:
         raise InputError(f'{key}: this key is missing. Add it: process = "{process}" needs it.')
     return value
@@ -128,14 +127,10 @@ def _add_nitrogen(sheet: Sheet, plant: A131Plant) -> float:
     """The nitrogen balance. Gives the anoxic share of the volume."""
     sheet.section = "Nitrogen"
     influent, effluent, biology = plant.influent, plant.effluent, plant.biology
-    tkn = _needed(influent.tkn, "influent.tkn", biology.process)
+    tkn = _required(influent.tkn, "influent.tkn", biology.process)
     spare = tkn - _ORGANIC_N_OUT - effluent.ammonium - 0.045 * influent.bod
-    if spare < 0:
-        sheet.warn(
-            f"influent.tkn is below the limit of {figure(tkn - spare, 'mg/L')} that growth and the effluent "
-            "take: nothing is left to nitrify, and nitrogen may have to be dosed."
-        )
-    nitrified = sheet.add("nitrified", "Nitrified N", max(spare, 0), "mg/L", "TKN - 2 - NH4 - 0.045 BOD5")
+    nitrified = nitrifiable(sheet, tkn, spare)
+    sheet.add("nitrified", "Nitrified N", nitrified, "mg/L", "TKN - 2 - NH4 - 0.045 BOD5")
     nitrate = nitrified + influent.nitrate
     if not biology.denitrifies:
         if effluent.nitrate is not None and nitrate > effluent.nitrate:
@@ -144,7 +139,7 @@ def _add_nitrogen(sheet: Sheet, plant: A131Plant) -> float:
                 f"{figure(effluent.nitrate, 'mg/L')} in effluent.nitrate. Choose a process that denitrifies."
             )
         return 0.0
-    allowed = _needed(effluent.nitrate, "effluent.nitrate", biology.process)
+    allowed = _required(effluent.nitrate, "effluent.nitrate", biology.process)
     formula = "S_D = nitrified + NO3 in - NO3 out"
     sheet.add("denitrified", "Nitrate to remove", max(nitrate - allowed, 0), "mg/L", formula)
     if biology.process == "pre-anoxic":
@@ -157,8 +152,8 @@ def _add_anoxic_share(sheet: Sheet, biology: A131Biology, bod: float) -> float:
     wanted = sheet.add(
         "nitrate_per_bod", "Nitrate for each BOD5", sheet["denitrified"] / bod, "", "S_D / BOD5"
     )
-    warmth = 1 + 0.01 * max(sheet["temperature"] - 12, 0)
-    capacities = [warmth * capacity for capacity in _NITRATE_PER_BOD[biology.process]]
+    temperature_factor = 1 + 0.01 * max(sheet["temperature"] - 12, 0)
+    capacities = [temperature_factor * capacity for capacity in _NITRATE_PER_BOD[biology.process]]
     if biology.anoxic_share is not None:
         share, origin = biology.anoxic_share / 100, "given"
     elif wanted == 0:
@@ -214,7 +209,9 @@ def _add_oxygen(sheet: Sheet, plant: A131Plant, share: float) -> None:
     if biology.nitrifies:
         nitrogen = 4.3 * sheet["flow"] * sheet["nitrified"] / 1000
         sheet.add("nitrification_oxygen", "For nitrification", nitrogen, "kg/d", "OU_N = 4.3 Q nitrified")
-        nitrogen_peak = _needed(biology.nitrogen_peak_factor, "biology.nitrogen_peak_factor", biology.process)
+        nitrogen_peak = _required(
+            biology.nitrogen_peak_factor, "biology.nitrogen_peak_factor", biology.process
+        )
         sheet.add("nitrogen_peak_factor", "Peak factor for nitrogen", nitrogen_peak, "", "fN, given")
         sheet.expect("nitrogen_peak_factor", 1.5, 2.5, "A 131 uses 1.5 to 2.5.")
     carbon_peak = float(np.interp(age, _AGES_D, _CARBON_PEAKS))

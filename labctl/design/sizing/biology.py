@@ -19,7 +19,7 @@ from labctl.design.sizing.inputs import (
 )
 from labctl.design.sizing.kinetics import COD_PER_VSS, DesignRates, Kinetics, add_heterotrophs, add_nitrifiers
 from labctl.design.sizing.sheet import Sheet, figure
-from labctl.design.sizing.steps import chosen_age, last_true
+from labctl.design.sizing.steps import chosen_age, last_true, nitrifiable
 
 _BCOD_PER_BOD = 1.6
 _N_PER_VSS = 0.12
@@ -67,7 +67,7 @@ class NitrogenPlant(Settings):
 
 
 def add_growth(sheet: Sheet, plant: NitrogenPlant) -> None:
-    """The steps that do not depend on how the solids are held back: sludge age, sludge and oxygen."""
+    """Add sludge age, sludge and oxygen: the steps that do not depend on how the solids are held back."""
     influent = plant.influent
     add_basis(sheet, influent)
     sheet.add("bod_load", "BOD5 load", influent.flow * influent.bod / 1000, "kg/d", "Q BOD5")
@@ -125,12 +125,7 @@ def _add_production(sheet: Sheet, plant: NitrogenPlant, removed: float) -> None:
     nitrifier_yield = kinetics.y_n / (1 + sheet["b_n"] * age)
     # Biomass and nitrified N depend on each other linearly, so the book's iteration has a closed form.
     spare = influent.tkn - plant.effluent.ammonium - _N_PER_VSS * with_debris
-    if spare < 0:
-        sheet.warn(
-            f"influent.tkn is below the limit of {figure(influent.tkn - spare, 'mg/L')} that growth and the "
-            "effluent take: nothing is left to nitrify, and nitrogen may have to be dosed."
-        )
-    nitrified = max(spare, 0) / (1 + _N_PER_VSS * nitrifier_yield)
+    nitrified = nitrifiable(sheet, influent.tkn, spare) / (1 + _N_PER_VSS * nitrifier_yield)
     biomass = with_debris + nitrifier_yield * nitrified
     sludge = biomass / _VSS_PER_TSS + influent.inert_solids
     denitrified = max(nitrified - plant.effluent.nitrate, 0)
@@ -167,7 +162,7 @@ def sdnr_per_d(load: float, share_percent: float, temperature_c: float, internal
 
 
 def _sdnr_fit(share_percent: float) -> tuple[float, float]:
-    """Beyond the table, err towards a larger tank: carry its trend on below it, and hold it above."""
+    """The SDNR coefficients. To err towards a larger tank, extrapolate below the table and hold above it."""
     below = min(share_percent - _SHARES[0], 0) / (_SHARES[1] - _SHARES[0])
     b0, b1 = (
         float(np.interp(share_percent, _SHARES, b)) + below * (b[1] - b[0]) for b in (_SDNR_B0, _SDNR_B1)
@@ -176,7 +171,7 @@ def _sdnr_fit(share_percent: float) -> tuple[float, float]:
 
 
 def add_anoxic_tank(sheet: Sheet, plant: NitrogenPlant, clarifier_return: float | None) -> None:
-    """With no clarifier, only the internal recycle brings solids to the tank, and the inflow thins them."""
+    """Size the anoxic tank. With no clarifier, only the recycle brings it solids, which the inflow thins."""
     sheet.section = "Anoxic tank"
     recycle = max(sheet["nitrified"] / plant.effluent.nitrate - 1 - (clarifier_return or 0), 0)
     formula = "IR = NOx/NO3 - 1" + (" - R" if clarifier_return else "")

@@ -73,7 +73,6 @@ def size_carbon_only(plant: CarbonPlant) -> Sheet:
     sheet.add("waste_flow", "Wasting flow", volume / age, "m³/d", "V / SRT")
     add_membranes(sheet, plant.membrane, influent)
 
-    sheet.section = "Reactor"
     add_total_volume(sheet, volume, "V = (S0 - Sp) Q Y SRT / ((1 + b SRT) X - Y (S0 - S))")
     sheet.expect("hrt", 4, math.inf, "An MBR wants more: lower biology.mlvss or set its minimum_sludge_age.")
     sheet.expect("volume", sheet["membrane_volume"], math.inf, "The membranes need a tank of that size.")

@@ -1,4 +1,4 @@
-"""Air and energy, after Judd (The MBR Book, 2nd edition)."""
+"""Sizing the process air and the energy use, after Judd (The MBR Book, 2nd edition)."""
 
 import math
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""What the input files of all methods share.
+"""The quantities and the influent table that the input files of all sizing methods share.
 
 The bounds here refuse what no plant can be, which is usually a wrong unit. A method's own range only warns.
 """

@@ -15,7 +15,7 @@ _Decay = Annotated[float, quantity("1/d", 0, 5)]
 
 
 class Heterotrophs(Settings):
-    """At 20 °C. The yield is in g VSS/g COD: at 1/1.42 the cells would hold all the COD they ate."""
+    """Heterotroph kinetics at 20 °C. The yield is in g VSS/g COD: at 1/1.42, all COD would become cells."""
 
     mu_max: _Growth = 6.0
     k_s: PositiveConcentration = 20.0

@@ -127,11 +127,11 @@ def _add_wasting(sheet: Sheet, plant: LoadPlant, age: float) -> None:
 
 def _add_oxygen(sheet: Sheet, plant: LoadPlant) -> None:
     sheet.section = "Oxygen"
-    flow, warmth = sheet["flow"], sheet["temperature"] - 20
+    flow, above_20 = sheet["flow"], sheet["temperature"] - 20
     removed = plant.influent.bod - plant.effluent.bod
     nitrified = max((plant.influent.tkn or 0) - (plant.effluent.tkn or 0) - 0.05 * removed, 0)
-    carbon = 0.5 * math.pow(1.02, warmth) * flow * removed
-    endogenous = 0.1 * math.pow(1.084, warmth) * sheet["volume"] * sheet["mlss"]
+    carbon = 0.5 * math.pow(1.02, above_20) * flow * removed
+    endogenous = 0.1 * math.pow(1.084, above_20) * sheet["volume"] * sheet["mlss"]
     uses = (
         ("substrate", "For the BOD5 removed", carbon, "0.5 × 1.02^(T-20) Q dBOD5"),
         ("endogenous", "For endogenous respiration", endogenous, "0.1 × 1.084^(T-20) V MLSS"),

@@ -1,4 +1,4 @@
-"""A pilot's measurements in place of a method's defaults."""
+"""Putting a pilot's measurements in place of a sizing method's defaults."""
 
 import statistics
 from collections.abc import Sequence
@@ -34,12 +34,12 @@ class Measurement:
     name: str
     value: float
     source: str
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class Offer:
-    """What the pilot has for a key of the input file, in that key's convention."""
+class PilotValue:
+    """The pilot's value for a key of the input file, in that key's convention, and whether it was used."""
 
     value: float
     unit: str
@@ -50,8 +50,8 @@ class Offer:
 
 
 @dataclass
-class Adoption:
-    offers: dict[str, Offer] = field(default_factory=dict)
+class PilotValues:
+    by_key: dict[str, PilotValue] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def apply(self, plant: Settings, table: str, measurements: Sequence[Measurement]) -> Settings:
@@ -70,19 +70,23 @@ class Adoption:
                 reason = "no plant can have such a value"
             if key in settings.model_fields_set:
                 reason = f"the file gives {figure(getattr(settings, key), unit)}; remove the key to take it"
-            self.offers[f"{table}.{key}"] = Offer(value, unit or "g VSS/g COD", source, not reason, reason)
+            self.by_key[f"{table}.{key}"] = PilotValue(
+                value, unit or "g VSS/g COD", source, not reason, reason
+            )
             if not reason:
                 settings = settings.model_copy(update={key: value})
-                self.warnings += _doubts(found)
+                self.warnings += _warnings(found)
         return plant.model_copy(update={table: settings})
 
     def compare_solids(self, sheet: Sheet, measurements: Sequence[Measurement]) -> None:
-        """MLSS is the designer's choice, but the pilot's flux vouches only for sludge as thick as its own."""
+        """Warn if the design's MLSS is well above the pilot's, whose flux holds only for sludge as thick."""
         found = [each for each in measurements if each.name == "mlss"]
         if not found or "membrane_mlss" not in sheet.steps:
             return
         value, source = _combined(found)
-        self.offers["mbr.mlss"] = Offer(value, UNITS["mlss"], source, False, "it is a choice of the design")
+        self.by_key["mbr.mlss"] = PilotValue(
+            value, UNITS["mlss"], source, False, "it is a choice of the design"
+        )
         if sheet["membrane_mlss"] > _THICKER_THAN_PILOT * value:
             self.warnings.append(
                 f"The pilot ran at {figure(value, 'mg/L')} of MLSS. Its flux may not hold at the design's "
@@ -97,13 +101,13 @@ def _combined(found: Sequence[Measurement]) -> tuple[float, str]:
     return statistics.median(each.value for each in found), f"median of {sources}"
 
 
-def _doubts(found: Sequence[Measurement]) -> list[str]:
-    doubts = [doubt for each in found for doubt in each.doubts]
+def _warnings(found: Sequence[Measurement]) -> list[str]:
+    warnings = [doubt for each in found for doubt in each.warnings]
     low, high = min(each.value for each in found), max(each.value for each in found)
     if high > _WIDEST_AGREEMENT * low:
         name = found[0].name
-        doubts.append(
+        warnings.append(
             f"The pilot's {name} ranges from {figure(low)} to {figure(high, UNITS[name])}. "
             "If the median is not the right one, give the value in the input file."
         )
-    return doubts
+    return warnings

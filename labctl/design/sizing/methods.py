@@ -1,4 +1,4 @@
-"""The sizing methods by name, and the way from an input file to a design."""
+"""The sizing methods by name, and `design`, which runs one on an input file."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from labctl.base.settings import Settings, TomlTable
 from labctl.design.sizing.a131 import A131Plant, size_a131
 from labctl.design.sizing.carbon_only import CarbonPlant, size_carbon_only
 from labctl.design.sizing.load import LoadPlant, size_by_load
-from labctl.design.sizing.measured import Adoption, Measurement, Offer
+from labctl.design.sizing.measured import Measurement, PilotValue, PilotValues
 from labctl.design.sizing.plants import PlantDesign, size_conventional, size_mbr
 from labctl.design.sizing.sheet import Sheet, SheetLine, figure
 
@@ -37,23 +37,23 @@ class Design:
     method: str
     title: str
     file: str
-    pilot: dict[str, Offer]
+    pilot: dict[str, PilotValue]
     steps: dict[str, SheetLine]
     warnings: list[str]
 
 
 def design(name: str, table: TomlTable, measurements: Sequence[Measurement] = ()) -> Design:
-    method, adoption = METHODS[name], Adoption()
+    method, pilot = METHODS[name], PilotValues()
     plant = table.parse(method.input)
     for measurable in method.measurable:
-        plant = adoption.apply(plant, measurable, measurements)
+        plant = pilot.apply(plant, measurable, measurements)
     try:
         sheet = method.size(plant)
     except InputError as error:
-        taken = [f"{key} = {figure(o.value, o.unit)}" for key, o in adoption.offers.items() if o.taken]
+        taken = [f"{key} = {figure(o.value, o.unit)}" for key, o in pilot.by_key.items() if o.taken]
         raise table.place.error(f"{error} From the pilot: {', '.join(taken)}." if taken else error) from None
-    adoption.compare_solids(sheet, measurements)
-    if measurements and method.measurable and not adoption.offers:
+    pilot.compare_solids(sheet, measurements)
+    if measurements and method.measurable and not pilot.by_key:
         sheet.warn("The recordings hold nothing that this method takes.")
-    warnings = list(dict.fromkeys(adoption.warnings + sheet.warnings))
-    return Design(name, method.title, table.place.file, adoption.offers, sheet.steps, warnings)
+    warnings = list(dict.fromkeys(pilot.warnings + sheet.warnings))
+    return Design(name, method.title, table.place.file, pilot.by_key, sheet.steps, warnings)

@@ -39,7 +39,6 @@ def size_conventional(plant: PlantDesign) -> Sheet:
     sheet.expect("return_ratio", 0, 1.5, "A clarifier will hardly hold so much sludge: lower cas.mlss.")
     add_waste_flow(sheet, tank.return_solids, "sludge / return solids", "Raise cas.return_solids.")
     add_anoxic_tank(sheet, plant, ratio)
-    sheet.section = "Reactor"
     add_total_volume(sheet, sheet["aerobic_volume"] + sheet["anoxic_volume"], "V = aerobic + anoxic")
     add_air(sheet, plant.aeration)
     add_energy(sheet, plant.energy, plant.aeration)
@@ -56,7 +55,6 @@ def size_mbr(plant: PlantDesign) -> Sheet:
     add_anoxic_tank(sheet, plant, None)
     add_membranes(sheet, plant.membrane, plant.influent)
     sheet.add("membrane_mlss", "MLSS at the membranes", tank.mlss, "mg/L", "given")
-    sheet.section = "Reactor"
     volume = sheet["aerobic_volume"] + sheet["anoxic_volume"] + sheet["membrane_volume"]
     add_total_volume(sheet, volume, "V = aerobic + anoxic + membrane tank")
     sheet.expect("hrt", 4, math.inf, "An MBR wants more: lower mbr.mlss or set biology.minimum_sludge_age.")

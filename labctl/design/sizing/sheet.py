@@ -15,7 +15,7 @@ class SheetLine:
 
 @dataclass
 class Sheet:
-    """A key means the same quantity, in the same unit, in every method, so that sheets can be compared."""
+    """A design's steps and warnings. A key has one meaning and unit in all methods, so sheets compare."""
 
     steps: dict[str, SheetLine] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -44,7 +44,7 @@ class Sheet:
 
 
 def figure(number: float, unit: str = "") -> str:
-    """Four significant digits, or all whole ones. No thousands separator: readers disagree on its meaning."""
+    """Format to four significant digits, or all whole ones, with no thousands separator to misread."""
     decimals = max(0, 3 - math.floor(math.log10(abs(number)))) if number else 0
     digits = f"{number:.{min(decimals, 9)}f}"
     return f"{digits.rstrip('0').rstrip('.') if '.' in digits else digits} {unit}".rstrip()

@@ -1,4 +1,4 @@
-"""Steps that several methods take."""
+"""Calculation steps that several sizing methods share: return ratio, sludge age, wasting and volume."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from labctl.design.sizing.sheet import Sheet, figure
 
 
 def last_true(holds: Callable[[float], bool], low: float, high: float) -> float:
-    """Where `holds`, which is true at `low`, turns false. Bisection copes with the jumps in fitted curves."""
+    """Bisect for where `holds`, true at `low`, turns false. That copes with the jumps in fitted curves."""
     for _ in range(100):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
@@ -39,7 +39,17 @@ def add_waste_flow(sheet: Sheet, solids: float, formula: str, cure: str) -> None
     sheet.add("waste_flow", "Wasting flow", waste, "m³/d", formula)
 
 
-def add_total_volume(sheet: Sheet, volume: float, formula: str) -> float:
+def nitrifiable(sheet: Sheet, tkn: float, spare: float) -> float:
+    """The nitrogen left to nitrify: `spare`, or zero with a warning if growth takes more than there is."""
+    if spare < 0:
+        sheet.warn(
+            f"influent.tkn is below the limit of {figure(tkn - spare, 'mg/L')} that growth and the effluent "
+            "take: nothing is left to nitrify, and nitrogen may have to be dosed."
+        )
+    return max(spare, 0)
+
+
+def add_total_volume(sheet: Sheet, volume: float, formula: str) -> None:
+    sheet.section = "Reactor"
     sheet.add("volume", "Reactor volume", volume, "m³", formula)
     sheet.add("hrt", "Hydraulic retention time", 24 * volume / sheet["flow"], "h", "V / Q")
-    return volume

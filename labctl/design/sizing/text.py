@@ -1,4 +1,4 @@
-"""Designs as plain text, which reads the same in a terminal, a file or an e-mail."""
+"""Printing sized designs as plain text, which reads the same in a terminal, a file or an e-mail."""
 
 from collections.abc import Iterator, Sequence
 
@@ -43,7 +43,7 @@ def _named(designs: Sequence[Design]) -> dict[str, Design]:
 
 
 def _merged(designs: Sequence[Design]) -> list[tuple[str, SheetLine]]:
-    """Every step of any design once. One that the first lacks goes before the next step that they share."""
+    """Merge the steps of all designs. One that the first lacks goes before the next step that they share."""
     steps: dict[str, SheetLine] = {}
     order: list[str] = []
     for design in designs:
@@ -60,8 +60,7 @@ def _merged(designs: Sequence[Design]) -> list[tuple[str, SheetLine]]:
 def _pilot(name: str, design: Design) -> Iterator[str]:
     if design.pilot:
         yield from ("", f"From the pilot, for {name}")
-    for key, offer in design.pilot.items():
-        yield f"  {key} = {figure(offer.value, offer.unit)}: " + (
-            "taken" if offer.taken else f"not taken, as {offer.reason}"
-        )
-        yield f"      {offer.source}"
+    for key, measured in design.pilot.items():
+        verdict = "taken" if measured.taken else f"not taken, as {measured.reason}"
+        yield f"  {key} = {figure(measured.value, measured.unit)}: {verdict}"
+        yield f"      {measured.source}"
