@@ -1,4 +1,4 @@
-"""What a pilot's recordings tell about the plant to be built."""
+"""Reading flux, permeability, MLSS and kinetics from a pilot's recordings, for `labctl size --from`."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,7 +32,7 @@ def read_pilot(paths: Sequence[Path]) -> list[Measurement]:
     return found
 
 
-def _doubts(recording: Recording) -> tuple[str, ...]:
+def _simulation_warning(recording: Recording) -> tuple[str, ...]:
     if any(session.mode == "simulated" for session in recording.sessions):
         return (f"{recording.path} holds a simulated run: its figures were not measured.",)
     return ()
@@ -53,19 +53,22 @@ def _operation(recording: Recording) -> Iterator[Measurement]:
             continue
         samples, span_s = np.concatenate(values), (max(times_ms) - min(times_ms)) / 1000
         median = convert(float(f"{np.median(samples):.6g}"), signal.unit, UNITS[key])
-        source, doubts = f"{name} in {recording.path}", _doubts(recording)
+        source, warnings = f"{name} in {recording.path}", _simulation_warning(recording)
         if key == "net_flux" and span_s < _LEAST_RUN_S:
-            doubts += (f"{source} covers {show_duration(span_s)}: under a week says little of fouling.",)
+            warnings += (f"{source} covers {show_duration(span_s)}: under a week says little of fouling.",)
         if len(samples) > 1:
             source += f", median of {len(samples)} samples"
-        yield Measurement(key, median, source, doubts)
+        yield Measurement(key, median, source, warnings)
 
 
 def _results(recording: Recording) -> Iterator[Measurement]:
     for event in recording.events(kinds=["result"]):
         test = f"{event.data.get('analysis', 'a')} test of {event.apparatus}"
         source = f"{test} at {show_duration(event.time_s)} in {recording.path}"
-        doubts = (*_doubts(recording), *(f"{source}: {text}" for text in event.data.get("warnings", ())))
+        warnings = (
+            *_simulation_warning(recording),
+            *(f"{source}: {text}" for text in event.data.get("warnings", ())),
+        )
         results = event.data.get("results", {})
         for key, result in results.items():
             if key not in UNITS or (value := result.get("value")) is None or not math.isfinite(value):
@@ -75,11 +78,11 @@ def _results(recording: Recording) -> Iterator[Measurement]:
                 value, remark = _safe_flux(result, results.get("fouling_onset"))
             if UNITS[key]:  # a yield's unit only names its convention
                 value = convert(value, result.get("unit", UNITS[key]), UNITS[key])
-            yield Measurement(key, value, source + remark, doubts)
+            yield Measurement(key, value, source + remark, warnings)
 
 
 def _safe_flux(critical: Mapping[str, Any], onset: Mapping[str, Any] | None) -> tuple[float, str]:
-    """The critical flux is a step at which the membrane fouled already, so a design needs what lies below."""
+    """A flux to design for, and its origin. At the critical flux itself the membrane already fouled."""
     above = f"which is safer than its critical flux of {figure(critical['value'], critical.get('unit', ''))}"
     if onset:
         return onset["value"], f": the onset of fouling, {above}"

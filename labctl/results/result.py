@@ -1,4 +1,4 @@
-"""What every analysis gives, and its three forms: JSON, text, and the parts of a page."""
+"""`Result`, which every analysis returns, and its rendering as JSON, text and parts of a page."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 from labctl.analysis.estimate import Estimate
 from labctl.base.page import PageTable, Part, Plot
+from labctl.base.text import aligned
 
 __all__ = ["Estimate", "Result"]
 
@@ -43,14 +44,15 @@ class Result:
         return {**head, "method": self.method, **self.extra_json, **tables}
 
     def as_text(self) -> str:
-        """The estimates come after the tables, so that they are still on the screen at the end."""
-        blocks = [_aligned(table) for table in (*self._details({}), *self._summary())]
+        """Render as text. The estimates follow the tables, so that they stay on the screen at the end."""
+        tables = (*self._details({}), *self._summary())
+        blocks = [aligned([table.header, *table.rows], left=len(table.header)) for table in tables]
         if self.warnings:
             blocks.append("\n".join(f"Warning: {warning}" for warning in self.warnings))
         return "\n\n".join(blocks)
 
     def as_parts(self) -> list[Part]:
-        """For `labctl.base.page.page`, without a heading."""
+        """Render as parts for `labctl.base.page.page`, without a heading."""
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         method = [f"Method: {self.method}"] if self.method else []
         return [*self._summary(), *warnings, *self.plots(), *self._details(self.headings), *method]
@@ -82,9 +84,3 @@ def _cell(cell: Any) -> str:
     if isinstance(cell, float):
         return f"{cell:.0f}" if 1e3 <= abs(cell) < 1e9 else f"{cell:.4g}"
     return str(cell)
-
-
-def _aligned(table: PageTable) -> str:
-    lines = [table.header, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

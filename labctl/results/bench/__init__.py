@@ -1,1 +1,1 @@
-"""Results of tests that are done by hand at the bench."""
+"""Results of manual laboratory tests: specific resistance to filtration (SRF)."""

@@ -1,4 +1,4 @@
-"""Bench filtration of sludge: a table of time and filtrate for each replicate."""
+"""The SRF analysis of a Büchner funnel test, from a table of time and filtrate for each replicate."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -16,8 +16,8 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.intervals import NoFigureError
 from labctl.base.errors import InputError
 from labctl.base.page import Plot
+from labctl.results.plots import figure, series
 from labctl.results.respirometry.findings import Findings
-from labctl.results.respirometry.plots import figure, series
 from labctl.results.result import Result
 from labctl.tables.choose import Wanted, choose, named
 from labctl.tables.options import TableOptions
@@ -32,19 +32,15 @@ _FEW_POINTS = 6
 def read_filtration(
     table: Table, options: TableOptions, time: str | None = None, volume: str | None = None
 ) -> tuple[Floats, Floats]:
-    """Seconds as the stopwatch showed them, whatever the first row says, and mL of filtrate."""
+    """Read the stopwatch's seconds, not shifted to start at zero, and the mL of filtrate."""
+
+    def read(wanted: Wanted, choice: str | None) -> Floats:
+        columns = table.columns
+        column = named(columns, choice, wanted.option, wanted) if choice else choose(columns, wanted)
+        return numbers(table, column, wanted, options)
+
     with about(table.path):
-        time_s, volume_ml = (
-            numbers(
-                table,
-                named(table.columns, choice, wanted.option, wanted)
-                if choice
-                else choose(table.columns, wanted),
-                wanted,
-                options,
-            )
-            for wanted, choice in ((_TIME, time), (_VOLUME, volume))
-        )
+        time_s, volume_ml = read(_TIME, time), read(_VOLUME, volume)
         known = np.flatnonzero(np.isfinite(time_s) & np.isfinite(volume_ml))
         known = known[np.argsort(time_s[known], kind="stable")]
         if len(back := known[1:][np.diff(volume_ml[known]) < -0.02 * volume_ml[known].max(initial=0)]):
@@ -68,7 +64,7 @@ def analyze_filtration(
         figures, columns = {}, {}
         with findings.attempt(name, "specific resistance"):
             filtration = fit_filtration(time_s, volume_ml)
-            findings.draw(partial(_plots, name, filtration))
+            findings.add_plots(partial(_plots, name, filtration))
             line, straight = filtration.line, filtration.volume_ml[filtration.straight]
             columns = {"from_ml": straight[0], "to_ml": straight[-1], "n": line.n, "slope_s_ml2": line.slope}
             if line.n < _FEW_POINTS:

@@ -17,7 +17,7 @@ from labctl.analysis.membrane.steps import (
 )
 from labctl.base.errors import InputError
 from labctl.base.water import viscosity_pa_s
-from labctl.results.membrane.log import MembraneColumns, MembraneLog, read_membrane
+from labctl.results.membrane.log import HEADINGS, MembraneColumns, MembraneLog, read_membrane
 from labctl.results.membrane.plots import flux_step_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -25,15 +25,6 @@ from labctl.results.source import Source
 _ANALYSIS = "flux-step"
 _CUT_SHORT = 0.7  # of the usual length of a step
 _BRIEF_STEP_S = 570.0
-_HEADINGS = {
-    "flux": "Flux [LMH]",
-    "start_s": "From [s]",
-    "end_s": "To [s]",
-    "tmp_end": "TMP at the end [kPa]",
-    "tmp_slope": "Rise of TMP [kPa/min]",
-    "tmp_slope_low": "At least [kPa/min]",
-    "tmp_slope_high": "At most [kPa/min]",
-}
 
 
 def flux_step(
@@ -44,7 +35,7 @@ def flux_step(
     columns: MembraneColumns | None = None,
     threshold_kpa_min: float = THRESHOLD_KPA_MIN,
 ) -> Result:
-    """Without a period, this takes a recording's last flux-step recipe, or else the longest ascent."""
+    """Find the critical flux. The default period is the last flux-step recipe, or else the longest ascent."""
     if (start_s, end_s) == (-math.inf, math.inf):
         apparatus, start_s, end_s = _last_recipe(source, apparatus)
     log = read_membrane(source, columns or MembraneColumns(), apparatus, start_s, end_s)
@@ -60,7 +51,7 @@ def flux_step(
     warnings = [
         f"The step at {s.flux:.3g} LMH was cut short, and is left out." for s in found if s not in steps
     ]
-    warnings += _doubts(steps, critical, threshold_kpa_min)
+    warnings += _warnings(steps, critical, threshold_kpa_min)
     if critical and not onset:
         warnings.append("No onset of fouling: it needs two steps over the threshold, rising ever faster.")
     if len(steps) > 1 and usual_s < _BRIEF_STEP_S:
@@ -78,7 +69,7 @@ def flux_step(
         method,
         lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical, onset),
         {"steps": [_row(step) for step in steps]},
-        _HEADINGS,
+        HEADINGS,
     )
 
 
@@ -89,16 +80,13 @@ def _last_recipe(source: Source, apparatus: str | None) -> tuple[str | None, flo
             source.notes.append(
                 f"This is the test that began at {start_s:.0f} s (--from and --to change that)."
             )
-            return (
-                event.apparatus,
-                start_s,
-                event.time_s if state in ("finished", "aborted", "failed") else math.inf,
-            )
+            has_ended = state in ("finished", "aborted", "failed")
+            return event.apparatus, start_s, event.time_s if has_ended else math.inf
     return apparatus, -math.inf, math.inf
 
 
 def _at_one_temperature(log: MembraneLog) -> tuple[Floats, str]:
-    """A thermostat's swing of 0.4 K alone can tilt TMP by half the threshold."""
+    """Correct TMP to the median temperature: a swing of 0.4 K alone can tilt it by half the threshold."""
     if log.temperature_c is None or not (known := ~np.isnan(log.temperature_c)).any():
         return log.tmp_kpa, ""
     temperature_c = np.interp(log.time_s, log.time_s[known], log.temperature_c[known])
@@ -108,7 +96,7 @@ def _at_one_temperature(log: MembraneLog) -> tuple[Floats, str]:
     return log.tmp_kpa * viscosity_pa_s(usual_c) / viscosity, f", with TMP brought to {usual_c:.1f} °C"
 
 
-def _doubts(steps: Sequence[FluxStep], critical: Estimate | None, threshold: float) -> Iterator[str]:
+def _warnings(steps: Sequence[FluxStep], critical: Estimate | None, threshold: float) -> Iterator[str]:
     if len(steps) < 2:
         yield (
             "No critical flux: there is no series of rising fluxes, each held for at least "
@@ -119,8 +107,8 @@ def _doubts(steps: Sequence[FluxStep], critical: Estimate | None, threshold: flo
     elif critical is None:
         yield f"No critical flux: TMP was still steady at {steps[-1].flux:.3g} LMH. Go on to higher fluxes."
     else:
-        if calm := [step for step in steps if step.flux > critical.value and step.slope <= threshold]:
-            yield f"TMP was steady again at {calm[0].flux:.3g} LMH, so the earlier rise may be a disturbance."
+        if flat := [step for step in steps if step.flux > critical.value and step.slope <= threshold]:
+            yield f"TMP was steady again at {flat[0].flux:.3g} LMH, so the earlier rise may be a disturbance."
         if critical.low is None or critical.high is None:
             yield "The steps do not bound the critical flux on both sides. Use longer or more steps."
 

@@ -1,4 +1,4 @@
-"""Fouling over a period: the figures of each cycle, the two rates, recovery, and the days left."""
+"""The fouling analysis: TMP of each run, reversible and irreversible rates, recovery and days to a clean."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ from labctl.analysis.membrane.trend import (
 )
 from labctl.base.errors import InputError
 from labctl.base.signals import Event
-from labctl.results.membrane.log import MembraneColumns, MembraneLog, check_apparatus, read_membrane
+from labctl.results.membrane.log import HEADINGS, MembraneColumns, MembraneLog, check_apparatus, read_membrane
 from labctl.results.membrane.plots import fouling_plots
 from labctl.results.result import Estimate, Result
 from labctl.results.source import Source
@@ -30,19 +30,7 @@ _METHOD = (
     "flux, and at the last flux and temperature. The days left extend the drift of the last 3 days, and "
     "their interval also allows for a changing drift and for the scatter of TMP from run to run."
 )
-_HEADINGS = {
-    "start_s": "From [s]",
-    "end_s": "To [s]",
-    "n": "Readings",
-    "tmp_start": "TMP at the start [kPa]",
-    "tmp_end": "TMP at the end [kPa]",
-    "tmp_mean": "Mean TMP [kPa]",
-    "tmp_slope": "Rise of TMP [kPa/min]",
-    "recovery": "Recovery [%]",
-    "flux": "Flux [LMH]",
-    "temperature": "Temperature [°C]",
-}
-_BLOCK = 100_000
+_BATCH_ROWS = 100_000
 _FEW_READINGS = 10
 _MANY_UNSTEADY = 0.2
 
@@ -55,7 +43,7 @@ def fouling(
     columns: MembraneColumns | None = None,
     limit_kpa: float | None = None,
 ) -> Result:
-    """A recording's own cycles are used where it has them, unless `columns` names something."""
+    """Analyse fouling over a period. A recording's own cycles are used, unless `columns` names something."""
     check_apparatus(source, apparatus)
     columns = columns or MembraneColumns()
     events = [e for e in source.between(start_s, end_s).events("cycle") if apparatus in (None, e.apparatus)]
@@ -88,13 +76,13 @@ def find_cycles(log: MembraneLog) -> list[FiltrationRun]:
         usable &= log.flux_lmh >= LEAST_FLUX_LMH
     rows = np.flatnonzero(usable | (paused & ~np.roll(paused, 1)))
     runs, cycles = RunFinder(), []
-    for first in range(0, len(rows), _BLOCK):
-        block = rows[first : first + _BLOCK]
-        flux, temperature = _listed(log.flux_lmh, block), _listed(log.temperature_c, block)
+    for first in range(0, len(rows), _BATCH_ROWS):
+        batch = rows[first : first + _BATCH_ROWS]
+        flux, temperature = _listed(log.flux_lmh, batch), _listed(log.temperature_c, batch)
         readings = zip(
-            log.time_s[block].tolist(), log.tmp_kpa[block].tolist(), flux, temperature, strict=True
+            log.time_s[batch].tolist(), log.tmp_kpa[batch].tolist(), flux, temperature, strict=True
         )
-        for pause, reading in zip(paused[block].tolist(), readings, strict=True):
+        for pause, reading in zip(paused[batch].tolist(), readings, strict=True):
             if cycle := runs.pause() if pause else runs.add(reading):
                 cycles.append(cycle)
     return [*cycles, last] if (last := runs.pause()) else cycles
@@ -110,7 +98,7 @@ def fouling_of_cycles(cycles: Sequence[FiltrationRun], limit_kpa: float | None =
     trend = Trend()
     rises = [rise for cycle in cycles if (rise := trend.add(cycle))]
     rate, latest = irreversible_rate(rises, last), irreversible_rate(rises[-LATEST_RISES:], last)
-    days, outlook = _outlook(latest, last, limit_kpa, trend.scatter)
+    days, days_warnings = _days_to_clean(latest, last, limit_kpa, trend.scatter)
     estimates = {
         "tmp_end": Estimate(last.tmp_end, unit="kPa", label="TMP at the end of the last run"),
         "reversible_rate": _median([c.tmp_slope for c in alike], "kPa/min", f"Reversible fouling{at}"),
@@ -121,7 +109,7 @@ def fouling_of_cycles(cycles: Sequence[FiltrationRun], limit_kpa: float | None =
         else None,
         "days_to_clean": days,
     }
-    warnings = [*_doubts(cycles, rate, estimates["recovery"]), *outlook]
+    warnings = [*_warnings(cycles, rate, estimates["recovery"]), *days_warnings]
     return Result(
         "fouling",
         {key: estimate for key, estimate in estimates.items() if estimate},
@@ -129,7 +117,7 @@ def fouling_of_cycles(cycles: Sequence[FiltrationRun], limit_kpa: float | None =
         _METHOD,
         lambda: fouling_plots(cycles, limit_kpa),
         {"cycles": [vars(cycle) for cycle in cycles]},
-        _HEADINGS,
+        HEADINGS,
     )
 
 
@@ -140,7 +128,7 @@ def _listed(values: Floats | None, rows: np.typing.NDArray[np.intp]) -> list[flo
 
 
 def _median(figures: list[float | None], unit: str, label: str) -> Estimate | None:
-    """With the interval of the sign test, widened where neighbouring runs are alike."""
+    """The median, with the interval of the sign test, widened for autocorrelation between runs."""
     values = np.array([figure for figure in figures if figure is not None])
     if not (n := len(values)):
         return None
@@ -156,7 +144,7 @@ def _rate(rate: Rate | None, label: str) -> Estimate | None:
     return Estimate(rate.value, rate.low, rate.high, "kPa/d", label) if rate else None
 
 
-def _outlook(
+def _days_to_clean(
     rate: Rate | None, last: FiltrationRun, limit_kpa: float | None, scatter: float
 ) -> tuple[Estimate | None, list[str]]:
     if limit_kpa is None:
@@ -171,7 +159,7 @@ def _outlook(
     return None, [f"The latest drift of TMP is not clearly upward, so no days left are given.{least}"]
 
 
-def _doubts(cycles: Sequence[FiltrationRun], rate: Rate | None, recovery: Estimate | None) -> Iterator[str]:
+def _warnings(cycles: Sequence[FiltrationRun], rate: Rate | None, recovery: Estimate | None) -> Iterator[str]:
     if rate is None:
         yield f"Irreversible fouling and the days left need about {FEWEST_RISES + 2} h at a steady flux."
     if recovery is None:

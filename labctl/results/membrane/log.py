@@ -1,4 +1,4 @@
-"""TMP, flux and temperature of one membrane, from a recording or another logger's table."""
+"""Reading TMP, flux and temperature of one membrane, from a recording or another logger's table."""
 
 import math
 import re
@@ -16,6 +16,21 @@ LEFT_OUT = "none"
 _FILTERING = Wanted("filtration", "--filtering", "")
 _CONDITION = re.compile(r"(.+?)\s*([=<>])\s*([^=<>]+)")
 _LIQUID_C = (0.0, 100.0)
+# For the tables of filtration runs and of flux steps.
+HEADINGS = {
+    "start_s": "From [s]",
+    "end_s": "To [s]",
+    "n": "Readings",
+    "tmp_start": "TMP at the start [kPa]",
+    "tmp_end": "TMP at the end [kPa]",
+    "tmp_mean": "Mean TMP [kPa]",
+    "tmp_slope": "Rise of TMP [kPa/min]",
+    "tmp_slope_low": "At least [kPa/min]",
+    "tmp_slope_high": "At most [kPa/min]",
+    "recovery": "Recovery [%]",
+    "flux": "Flux [LMH]",
+    "temperature": "Temperature [°C]",
+}
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,7 @@ class MembraneColumns:
 
 @dataclass(frozen=True)
 class MembraneLog:
-    """Arrays of one length, with NaN where a value is missing."""
+    """The readings of one membrane, as arrays of one length with NaN where a value is missing."""
 
     time_s: Floats
     tmp_kpa: Floats
@@ -102,7 +117,7 @@ def check_apparatus(source: Source, apparatus: str | None) -> None:
 
 
 def _own_tmp(source: Source, apparatus: str | None) -> str | None:
-    """None leaves the choice to the source."""
+    """The name of the TMP signal of `apparatus`. None leaves the choice to the source."""
     if apparatus is None:
         return None
     own = [name for name in source.candidates(TMP) if name.startswith(f"{apparatus}.")]

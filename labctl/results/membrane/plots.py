@@ -1,4 +1,4 @@
-"""The figures of the two membrane analyses. Each has a bounded number of points."""
+"""The plots of the fouling and flux-step analyses. Each has a bounded number of points."""
 
 import math
 import statistics
@@ -12,10 +12,9 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.membrane.runs import FiltrationRun
 from labctl.analysis.membrane.steps import FluxStep
 from labctl.base.page import Plot
-from labctl.results.respirometry.plots import figure
+from labctl.results.plots import BLUE, ORANGE, RED, figure
 
 _MOST_POINTS = 1500
-_BLUE, _ORANGE, _RED = "#1f63a8", "#c8551b", "#b3261e"
 
 
 def fouling_plots(cycles: Sequence[FiltrationRun], limit_kpa: float | None) -> list[Plot]:
@@ -27,35 +26,24 @@ def fouling_plots(cycles: Sequence[FiltrationRun], limit_kpa: float | None) -> l
     def dots(key: str, name: str, colour: str) -> dict[str, Any]:
         known = ([x for cycle in group if (x := getattr(cycle, key)) is not None] for group in groups)
         values = [round(statistics.median(each), 4) if each else None for each in known]
-        return {
-            "x": times,
-            "y": values,
-            "name": name,
-            "mode": "markers",
-            "marker": {"size": 4, "color": colour},
-        }
+        return _markers(name, times, values, size=4, color=colour)
 
-    tmp = [dots("tmp_end", "end of the run", _ORANGE), dots("tmp_start", "start of the run", _BLUE)]
+    tmp = [dots("tmp_end", "end of the run", ORANGE), dots("tmp_start", "start of the run", BLUE)]
     # A limit far above the data would flatten them.
     if limit_kpa is not None and limit_kpa < 2 * max(cycle.tmp_end for cycle in cycles):
-        tmp.append(_guide([times[0], times[-1]], [limit_kpa] * 2, "cleaning limit"))
+        tmp.append(_limit_line("cleaning limit", times, limit_kpa))
     each = "each filtration run" if size == 1 else f"filtration runs, as medians of {size}"
     time = f"Time since the start of the log [{unit}]"
+
+    def small_plot(title: str, key: str, axis: str) -> Plot:
+        return figure(title, [dots(key, "", BLUE)], time, axis, height=300)
+
     plots = [
         figure(f"TMP of {each}", tmp, time, "TMP [kPa]"),
-        figure(
-            "Reversible fouling",
-            [dots("tmp_slope", "", _BLUE)],
-            time,
-            "Rise in the run [kPa/min]",
-            height=300,
-        ),
+        small_plot("Reversible fouling", "tmp_slope", "Rise in the run [kPa/min]"),
     ]
     if any(cycle.recovery is not None for cycle in cycles):
-        recovery = [dots("recovery", "", _BLUE)]
-        plots.append(
-            figure("Recovery by backwash or relaxation", recovery, time, "Share of the rise [%]", height=300)
-        )
+        plots.append(small_plot("Recovery by backwash or relaxation", "recovery", "Share of the rise [%]"))
     return plots
 
 
@@ -79,39 +67,38 @@ def flux_step_plots(
         fits["x"] += [first, last, None]
         fits["y"] += [step.tmp_end - step.slope * (last - first), step.tmp_end, None]
         fits["text"] += [f"{step.flux:.3g}", "", ""]
-    course = [
-        {"x": minutes, "y": tmp, "name": "TMP", "mode": "lines", "line": {"width": 1, "color": _BLUE}},
-        fits
-        | {"name": "fit, and flux in LMH", "mode": "lines+text", "textposition": "top left"}
-        | {"line": {"width": 2.5, "color": _ORANGE}},
+    fits_style = {"mode": "lines+text", "textposition": "top left", "line": {"width": 2.5, "color": ORANGE}}
+    over_time = [
+        _line("TMP", minutes, tmp, width=1, color=BLUE),
+        {**fits, "name": "fit, and flux in LMH", **fits_style},
     ]
     fluxes = [step.flux for step in steps]
     rises = {"x": fluxes, "y": [step.slope for step in steps], "name": "step, with its 95 % interval"}
-    rises_style = {"line": {"color": _BLUE}, "error_y": {"array": [step.high - step.slope for step in steps]}}
+    rises_style = {"line": {"color": BLUE}, "error_y": {"array": [step.high - step.slope for step in steps]}}
     curve: list[dict[str, Any]] = [
         {**rises, **rises_style, "mode": "lines+markers"},
-        _guide([fluxes[0], fluxes[-1]], [threshold] * 2, "threshold"),
+        _limit_line("threshold", fluxes, threshold),
     ]
     if critical:
-        ring = {"size": 15, "symbol": "circle-open", "color": _RED, "line": {"width": 2}}
-        place = {"x": [critical.value], "y": [steps[fluxes.index(critical.value)].slope]}
-        curve.append({**place, "name": "critical flux", "mode": "markers", "marker": ring})
+        ring = {"size": 15, "symbol": "circle-open", "color": RED, "line": {"width": 2}}
+        slope = steps[fluxes.index(critical.value)].slope
+        curve.append(_markers("critical flux", [critical.value], [slope], **ring))
     if onset:
-        mark = {"size": 11, "symbol": "triangle-up", "color": _ORANGE}
-        curve.append(
-            {"x": [onset.value], "y": [0], "name": "onset of fouling", "mode": "markers", "marker": mark}
-        )
+        triangle = {"size": 11, "symbol": "triangle-up", "color": ORANGE}
+        curve.append(_markers("onset of fouling", [onset.value], [0], **triangle))
     return [
-        figure("TMP in the flux steps", course, "Time since the first step [min]", "TMP [kPa]"),
+        figure("TMP in the flux steps", over_time, "Time since the first step [min]", "TMP [kPa]"),
         figure("Rise of TMP against flux", curve, "Flux [LMH]", "Rise [kPa/min]"),
     ]
 
 
-def _guide(x: list[float], y: list[float], name: str) -> dict[str, Any]:
-    return {
-        "x": x,
-        "y": y,
-        "name": name,
-        "mode": "lines",
-        "line": {"dash": "dash", "width": 1, "color": _RED},
-    }
+def _markers(name: str, x: list[Any], y: list[Any], **marker: Any) -> dict[str, Any]:
+    return {"x": x, "y": y, "name": name, "mode": "markers", "marker": marker}
+
+
+def _line(name: str, x: list[Any], y: list[Any], **line: Any) -> dict[str, Any]:
+    return {"x": x, "y": y, "name": name, "mode": "lines", "line": line}
+
+
+def _limit_line(name: str, x: list[float], level: float) -> dict[str, Any]:
+    return _line(name, [x[0], x[-1]], [level, level], dash="dash", width=1, color=RED)

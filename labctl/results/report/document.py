@@ -1,4 +1,6 @@
-"""The report as a whole."""
+"""Assembling the HTML report: its title, the facts of the recording, and its sections."""
+
+from itertools import groupby
 
 from labctl.base.page import PageTable, Part, page
 from labctl.base.units import show_duration
@@ -42,7 +44,7 @@ def report(source: Source, period: Period) -> str:
 
 
 def _sessions(period: Period) -> list[Session]:
-    """Those that the period touches."""
+    """The sessions that overlap the period."""
     begun = [session for session in period.recording.sessions if session.start_ms <= period.end_ms]
     begun = begun or [period.recording.sessions[0]]
     return begun[max(sum(session.start_ms <= period.start_ms for session in begun) - 1, 0) :]
@@ -52,27 +54,14 @@ def _facts(period: Period, sessions: list[Session]) -> PageTable:
     start_s, end_s = period.start_ms / 1000, period.end_ms / 1000
     down_s = sum(s.start_ms - (s.previous_end_ms or 0) for s in sessions[1:]) / 1000
     # A mode is listed where it changes, so that the part that was not measured can be told.
-    modes = [
-        s
-        for before, s in zip([None, *sessions], sessions, strict=False)
-        if not before or before.mode != s.mode
-    ]
+    modes = [next(alike) for _, alike in groupby(sessions, lambda session: session.mode)]
     versions = ", ".join(dict.fromkeys(session.version for session in sessions))
+    duration, restarts = show_duration(end_s - start_s), len(sessions) - 1
+    data = [s.mode + (f" from {period.clock(s.start_ms / 1000)}" if len(modes) > 1 else "") for s in modes]
     rows = [
-        (
-            "Period",
-            f"{period.clock(start_s)} to {period.clock(end_s)} UTC ({show_duration(end_s - start_s)})",
-        ),
-        (
-            "Data",
-            "\n".join(
-                s.mode + (f" from {period.clock(s.start_ms / 1000)}" if len(modes) > 1 else "") for s in modes
-            ),
-        ),
-        (
-            "Restarts",
-            f"{len(sessions) - 1}, down for {show_duration(down_s)} in all" if sessions[1:] else "none",
-        ),
+        ("Period", f"{period.clock(start_s)} to {period.clock(end_s)} UTC ({duration})"),
+        ("Data", "\n".join(data)),
+        ("Restarts", f"{restarts}, down for {show_duration(down_s)} in all" if restarts else "none"),
         ("Software", f"recorded by labctl {versions}, reported by labctl {VERSION}"),
     ]
     return PageTable(("Recording", period.recording.path.name), rows)

@@ -1,4 +1,4 @@
-"""The recipes that ran: a list of all, and the results, plots and course of the latest."""
+"""The report's sections on recipes: a list of all, and the events, results and plots of the latest."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ from labctl.results.source import Source
 
 _MOST_IN_FULL = 12
 _ENDINGS = ("finished", "aborted", "failed")
-_COURSE = ("dose", "clean", "cleaned", "warning")
+_RECIPE_EVENTS = ("dose", "clean", "cleaned", "warning")
 
 
 def experiments(period: Period, source: Source) -> list[Part]:
@@ -29,7 +29,9 @@ def experiments(period: Period, source: Source) -> list[Part]:
     finished = [event for event in latest.values() if event.data["state"] == "finished"]
     if len(finished) > _MOST_IN_FULL:
         parts.append(f"The latest {_MOST_IN_FULL} that finished follow in full. --to shows earlier ones.")
-    return parts + [part for event in finished[-_MOST_IN_FULL:] for part in _in_full(period, source, event)]
+    return parts + [
+        part for event in finished[-_MOST_IN_FULL:] for part in _recipe_section(period, source, event)
+    ]
 
 
 def _outcome(last: Event, events: list[Event]) -> str:
@@ -46,18 +48,18 @@ def _outcome(last: Event, events: list[Event]) -> str:
     return outcome
 
 
-def _in_full(period: Period, source: Source, end: Event) -> list[Part]:
+def _recipe_section(period: Period, source: Source, end: Event) -> list[Part]:
     data, start_s = end.data, end.data["started_s"]
     settings = ", ".join(
         _parameter(name, value, data["units"][name]) for name, value in data["parameters"].items()
     )
     run = dataclasses.replace(period, start_ms=round(start_s * 1000), end_ms=round(end.time_s * 1000))
-    course = [(e.time_s, e.message) for e in run.events(*_COURSE) if e.apparatus == end.apparatus]
+    events = [(e.time_s, e.message) for e in run.events(*_RECIPE_EVENTS) if e.apparatus == end.apparatus]
     return [
         Heading(f"{end.apparatus}: {data['recipe']}"),
         f"From {period.clock(start_s)} to {period.clock(end.time_s)} UTC."
         + (f"\nParameters: {settings}." if settings else ""),
-        *(table(run, ("Event",), course) if course else ()),
+        *(table(run, ("Event",), events) if events else ()),
         *(_results(source, end) if data["analysis"] else ()),
     ]
 
@@ -71,7 +73,7 @@ def _parameter(name: str, value: object, unit: str) -> str:
 
 
 def _results(source: Source, end: Event) -> list[Part]:
-    """Worked out anew, since the result that was published has no plots."""
+    """Run the recipe's analysis again, since the result that was published has no plots."""
     analysis = end.data["analysis"]
     if not (analyse := ANALYSES.get(analysis)):
         return [f"The report cannot show the analysis '{analysis}'. Run labctl analyze {analysis}."]

@@ -1,4 +1,4 @@
-"""Operating indicators, the lab results that were entered, and the removal that those give."""
+"""The report's tables of operating indicators, lab results and removal efficiencies."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _REMOVAL = (
 def indicators(period: Period, apparatus: str) -> list[Part]:
     signals, rows = period.signals(apparatus), []
     for signal in (signals[name] for name in _INDICATORS if name in signals):
-        values = _good(period, signal)[1]
+        values = _good_samples(period, signal)[1]
         name = signal.description or signal.name
         if not len(values):
             rows.append((name, "not known", "", "", signal.unit))
@@ -48,7 +48,7 @@ def lab_results(period: Period, apparatus: str) -> list[Part]:
     entries = sorted(
         (float(time_s), signal.description or signal.name, signal.show(float(value)))
         for signal in signals.values()
-        for time_s, value in zip(*_good(period, signal), strict=True)
+        for time_s, value in zip(*_good_samples(period, signal), strict=True)
     )
     removals = [
         _removal(period, signal, signals[effluent])
@@ -66,7 +66,7 @@ def lab_results(period: Period, apparatus: str) -> list[Part]:
 
 def _removal(period: Period, influent: Signal, effluent: Signal) -> tuple[str, ...]:
     name = influent.short_name.removeprefix(_INFLUENT).upper()
-    (in_s, entering), (out_s, leaving) = _good(period, influent), _good(period, effluent)
+    (in_s, entering), (out_s, leaving) = _good_samples(period, influent), _good_samples(period, effluent)
     gain, offset = conversion_or_nan(effluent.unit, influent.unit)
     if np.isnan(gain):
         return name, "0", "", "", "the two units differ in kind", ""
@@ -84,7 +84,7 @@ def _removal(period: Period, influent: Signal, effluent: Signal) -> tuple[str, .
     return name, str(len(pairs)), *means, f"{removal_percent(mean_in, mean_out):.1f} %", spread
 
 
-def _good(period: Period, signal: Signal) -> tuple[Floats, Floats]:
+def _good_samples(period: Period, signal: Signal) -> tuple[Floats, Floats]:
     series = period.series(signal.name)
     good = ~np.isnan(series.values)
     return series.time_s[good], series.values[good]

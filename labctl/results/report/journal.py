@@ -1,4 +1,4 @@
-"""What happened: calibrations, alarms, notes, other events and commands, each as a table of bounded size."""
+"""The report's tables of calibrations, alarms, notes, other events and commands, each of bounded size."""
 
 import json
 from collections import Counter, deque
@@ -58,7 +58,7 @@ def table(
 
 
 def _calibrations(period: Period) -> list[Part]:
-    """With the last of each sensor before the period, since that is what its readings rest on."""
+    """The period's calibrations, and each sensor's last one before it, on which its readings rest."""
     earlier = {
         (event.apparatus, event.data.get("signal")): event
         for event in period.recording.events(end_ms=period.start_ms - 1, kinds=["calibration"])
@@ -69,7 +69,7 @@ def _calibrations(period: Period) -> list[Part]:
 
 
 def _alarms(period: Period) -> list[Part]:
-    """The counts come first, so that a chattering alarm cannot push a rare one out of the report."""
+    """Counts of alarms, then their changes, so that a chattering one cannot push a rare one out of view."""
     raised: Counter[str] = Counter()
     standing: dict[str, bool] = {}
     for event in period.recording.events(end_ms=period.end_ms, kinds=["alarm"]):

@@ -1,4 +1,4 @@
-"""How each apparatus ran: its respirogram, readings, membrane, indicators and setpoints."""
+"""The report's sections on each apparatus: respirogram, readings, membrane, indicators and setpoints."""
 
 import dataclasses
 

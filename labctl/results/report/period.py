@@ -23,11 +23,11 @@ class Period:
         return ("d", 86_400_000) if self.end_ms - self.start_ms > _LONGEST_IN_HOURS_MS else ("h", 3_600_000)
 
     def clock(self, time_s: float) -> str:
-        """UTC, with a space at which a narrow column does not wrap."""
+        """Format a time in UTC, with a no-break space so that a narrow column does not wrap."""
         return show_time(self.recording, round(time_s * 1000)).replace("T", "\N{NO-BREAK SPACE}").rstrip("Z")
 
     def elapsed(self, time_s: float) -> str:
-        """As on the time axis of the plots."""
+        """Format an elapsed time in the unit of the plots' time axis."""
         unit, unit_ms = self.unit
         return f"{time_s * 1000 / unit_ms:.2f}\N{NO-BREAK SPACE}{unit}"
 
@@ -38,6 +38,6 @@ class Period:
         return self.recording.series(name, self.start_ms, self.end_ms)
 
     def signals(self, apparatus: str) -> dict[str, Signal]:
-        """The numbers of an apparatus, by their short names."""
+        """The numeric signals of an apparatus, by their short names."""
         signals = self.recording.signals.values()
         return {s.short_name: s for s in signals if s.apparatus == apparatus and s.type == "number"}

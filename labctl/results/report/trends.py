@@ -1,4 +1,4 @@
-"""Signals against time, in a number of points that does not grow with the period."""
+"""The report's trend plots of signals against time. Their number of points is bounded."""
 
 import math
 from collections.abc import Sequence
@@ -9,13 +9,14 @@ import numpy as np
 from labctl.base.page import Plot, plot_text
 from labctl.base.signals import Signal
 from labctl.recording.overview import overview
+from labctl.results.plots import BLUE
 from labctl.results.report.period import Period
 
 _POINTS = 700
 _MOST_PANELS = 4
 _PANEL_PX, _TITLE_PX, _AXIS_PX = 125, 32, 45
 _FEWEST_FOR_LINE = 0.5  # of the samples must have a neighbour, or else they are shown as dots
-_BLUE, _GRID = "#1f63a8", "#e6eaee"
+_GRID = {"gridcolor": "#e6eaee", "zeroline": False}
 
 Panel = tuple[str, str, dict[str, Any]]
 """Title, unit and trace."""
@@ -38,16 +39,11 @@ def _panel(period: Period, signal: Signal, highest: bool) -> Panel | None:
     extremes = np.column_stack([view.maximum] if highest else [view.minimum, view.maximum])
     falling = np.gradient(np.pad(view.minimum + view.maximum, 1, "edge"))[1:-1] < 0
     values = np.round(np.where(falling[:, None], extremes[:, ::-1], extremes), signal.decimals)
-    style: dict[str, Any] = {"mode": "lines", "line": {"width": 1, "color": _BLUE}}
+    style: dict[str, Any] = {"mode": "lines", "line": {"width": 1, "color": BLUE}}
     if (filled[1:] & filled[:-1]).sum() < _FEWEST_FOR_LINE * filled.sum():
         time, values = time[filled], values[filled]
-        style = {"mode": "markers", "marker": {"size": 4, "color": _BLUE}}
-    trace = {
-        "x": np.repeat(time, values.shape[1]).tolist(),
-        "y": values.ravel().tolist(),
-        "name": "",
-        **style,
-    }
+        style = {"mode": "markers", "marker": {"size": 4, "color": BLUE}}
+    trace = {"x": np.repeat(time, values.shape[1]).tolist(), "y": values.ravel().tolist(), "name": ""} | style
     described = signal.description not in ("", signal.short_name)
     return f"{signal.description} ({signal.name})" if described else signal.name, signal.unit, trace
 
@@ -65,8 +61,7 @@ def _stacked(period: Period, panels: Sequence[Panel]) -> Plot:
             "title": {"text": f"Time since {period.clock(0)} UTC [{unit}]"},
             "range": [period.start_ms / unit_ms, max(period.end_ms, period.start_ms + 1000) / unit_ms],
             "anchor": f"y{len(panels)}",
-            "gridcolor": _GRID,
-            "zeroline": False,
+            **_GRID,
         },
     }
     data = []
@@ -75,13 +70,11 @@ def _stacked(period: Period, panels: Sequence[Panel]) -> Plot:
         axis = {
             "title": {"text": plot_text(signal_unit)},
             "domain": [max(top - _PANEL_PX / height_px, 0), top],
-        }
-        layout[f"yaxis{index + 1 if index else ''}"] = axis | {
-            "gridcolor": _GRID,
-            "zeroline": False,
+            **_GRID,
             "nticks": 6,
             "ticklabelstandoff": 4,
         }
+        layout[f"yaxis{index + 1 if index else ''}"] = axis
         place = {"xref": "paper", "yref": "paper", "x": 0, "y": top, "xanchor": "left", "yanchor": "bottom"}
         layout["annotations"].append(
             {"text": plot_text(title), "showarrow": False, "font": {"size": 14}, **place}

@@ -1,4 +1,4 @@
-"""The figures of each replicate of a test, and the warnings about them, on their way to one pooled result."""
+"""`Findings` collects the figures, warnings and plots of a test's replicates, and pools them in a result."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -91,21 +91,21 @@ class Findings:
 
     @contextmanager
     def attempt(self, place: str, what: str) -> Iterator[None]:
-        """Within this, data that cannot support a figure lead to a warning."""
+        """Turn a `NoFigureError` raised inside into a warning."""
         try:
             yield
         except NoFigureError as reason:
             self.warn(place, f"No {what}, since {reason}")
 
-    def allow(self, key: str, share: float) -> None:
+    def raise_upper_bound(self, key: str, share: float) -> None:
         """Raise the upper bound of a figure, for a shortfall that all replicates have in common."""
         self._shortfalls[key] = max(share, self._shortfalls.get(key, 0))
 
-    def draw(self, plots: Callable[[], Sequence[Plot]]) -> None:
+    def add_plots(self, plots: Callable[[], Sequence[Plot]]) -> None:
         self._plots.append(plots)
 
-    def conditions(self, run: Experiment, place: str, start_s: float, end_s: float) -> float | None:
-        """The mean temperature of a stretch that gives a figure. Warns of whatever was amiss in it."""
+    def mean_temperature(self, run: Experiment, place: str, start_s: float, end_s: float) -> float | None:
+        """The mean temperature between two times. Warns if it drifts, or if the run is simulated."""
         if run.simulated:
             self.warn("", "This is a simulated run: its figures were not measured")
         celsius = run.temperatures(start_s, end_s)
@@ -131,7 +131,7 @@ class Findings:
         vss_g_l: float | None = None,
         **columns: Any,
     ) -> None:
-        """One replicate. Its figures per VSS and at 20 °C are worked out here."""
+        """Add one replicate. Its figures per VSS and at 20 °C are worked out here."""
         figures = dict(estimates)
         for key, estimate in estimates.items():
             if vss_g_l and f"specific_{key}" in _FIGURES:
@@ -155,10 +155,9 @@ class Findings:
         self, method: str, more: Mapping[str, Estimate] | None = None, **tables: Sequence[Mapping[str, Any]]
     ) -> Result:
         estimates = dict(more or {})
-        for key in _keys():
-            estimates |= self._pooled(
-                key, with_spread=not estimates or list(estimates) == [key.removesuffix("_20")]
-            )
+        for key in _FIGURES:
+            estimates |= self._pooled(key, "", with_spread=False)
+            estimates |= self._pooled(key, "_20", with_spread=list(estimates) in ([], [key]))
         if self._temperatures:
             estimates["temperature"] = Estimate(fmean(self._temperatures), unit="°C", label="Temperature")
         return Result(
@@ -171,41 +170,29 @@ class Findings:
             _HEADINGS,
         )
 
-    def _pooled(self, key: str, with_spread: bool) -> dict[str, Estimate]:
+    def _pooled(self, name: str, suffix: str, with_spread: bool) -> dict[str, Estimate]:
+        key, figure = name + suffix, _FIGURES[name]
         by_run: dict[str, list[Estimate]] = {}
         for run, figures in self._replicates:
             if key in figures:
                 by_run.setdefault(run, []).append(figures[key])
         if not by_run:
             return {}
-        figure = _FIGURES[key.removesuffix("_20")]
-        label = f"{figure.label} at 20 °C" if key.endswith("_20") else figure.label
+        label = f"{figure.label} at 20 °C" if suffix else figure.label
         replicates = [estimate for own in by_run.values() for estimate in own]
         # Doses to one sludge are alike, so given enough runs it is the runs that count as replicates.
+        # Scatter within a run is then left out, since it shows again in the scatter between the runs.
         if len(by_run) >= 3:
-            replicates = [_mean_of_run(own) for own in by_run.values()]
+            replicates = [combined(lambda *values: fmean(values), *own) for own in by_run.values()]
         estimate = pool(replicates)
         if estimate.high is not None:
-            estimate = replace(
-                estimate, high=estimate.high * (1 + self._shortfalls.get(key.removesuffix("_20"), 0))
-            )
+            estimate = replace(estimate, high=estimate.high * (1 + self._shortfalls.get(name, 0)))
         if estimate.value > 0:
-            estimate = mapped(
-                estimate, lambda x: min(max(x, 0.0), 1.0) if key.startswith("y_h") else max(x, 0.0)
-            )
+            highest = 1.0 if name == "y_h" else np.inf
+            estimate = mapped(estimate, lambda x: min(max(x, 0.0), highest))
         found = {key: replace(estimate, unit=figure.unit, label=label)}
-        if with_spread and key.endswith("_20") and len(by_run) >= 3:
+        if with_spread and len(by_run) >= 3:
             spread = stdev(each.value for each in replicates)
-            found[f"{key}_sd"] = Estimate(
-                spread, unit=figure.unit, label="Its standard deviation between runs"
-            )
+            sd_label = "Its standard deviation between runs"
+            found[f"{key}_sd"] = Estimate(spread, unit=figure.unit, label=sd_label)
         return found
-
-
-def _mean_of_run(own: Sequence[Estimate]) -> Estimate:
-    """Scatter within a run is left out here, since it shows again in the scatter between the runs."""
-    return combined(lambda *values: fmean(values), *own)
-
-
-def _keys() -> list[str]:
-    return [name for key in _FIGURES for name in (key, f"{key}_20")]

@@ -17,7 +17,7 @@ from labctl.analysis.intervals import NoFigureError, pool, pool_alike, scaled
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import inhibition_plots
 from labctl.results.respirometry.pulses import each_dose
-from labctl.results.respirometry.responses import METHOD, Dosed
+from labctl.results.respirometry.responses import METHOD, EvaluatedDose
 from labctl.results.respirometry.runs import Dose, Experiment
 from labctl.results.result import Result
 
@@ -42,12 +42,12 @@ class Trial:
 
 
 def analyze_inhibition(runs: Sequence[Experiment]) -> Result:
-    """A blank serves every test at its concentration, whichever run it is in."""
+    """Inhibition and EC50. A blank serves every test at its concentration, whichever run it is in."""
     findings = Findings("inhibition")
-    tests: list[tuple[Experiment, list[Dosed], Dosed, float]] = []
-    blanks: dict[float, list[Dosed]] = {}
+    tests: list[tuple[Experiment, list[EvaluatedDose], EvaluatedDose, float]] = []
+    blanks: dict[float, list[EvaluatedDose]] = {}
     for run in runs:
-        evaluated = each_dose(run, _takes_part, findings)
+        evaluated = each_dose(run, _is_in_test, findings)
         controls = [dosed for dosed in evaluated if not run.inhibitor_mg_l(dosed.dose)]
         for dosed in evaluated:
             if concentration := run.inhibitor_mg_l(dosed.dose):
@@ -81,7 +81,7 @@ def analyze_inhibition(runs: Sequence[Experiment]) -> Result:
     return summarise(trials, fmean(solids) if solids else None, findings, f"{METHOD} {INHIBITION_METHOD}")
 
 
-def _takes_part(run: Experiment, dose: Dose) -> bool:
+def _is_in_test(run: Experiment, dose: Dose) -> bool:
     (together,) = (group for group in run.additions() if dose in group)
     if dose.substance == "inhibitor":
         return not any(other.substance == "acetate" for other in together)
@@ -114,7 +114,7 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
             if vss_g_l:
                 specific = scaled(ec50, 1 / vss_g_l)
                 estimates[f"specific_{key}"] = replace(specific, unit="mg/g", label=f"Specific {ec50.label}")
-        findings.draw(partial(inhibition_plots, name, pairs, fit))
+        findings.add_plots(partial(inhibition_plots, name, pairs, fit))
     return findings.result(method, estimates, **({"replicates": rows} if rows else {}))
 
 

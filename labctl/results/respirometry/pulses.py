@@ -1,4 +1,4 @@
-"""The tests that measure the oxygen which a dose takes: yield, and readily biodegradable COD."""
+"""The analyses of the oxygen that a dose takes (ΔO₂): yield, and readily biodegradable COD."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from labctl.analysis.intervals import NoFigureError, pool
 from labctl.analysis.kinetics import half_saturation, heterotrophic_yield, readily_biodegradable_cod
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import pulse_plots
-from labctl.results.respirometry.responses import METHOD, Dosed, evaluate, is_aerated, place_of
+from labctl.results.respirometry.responses import METHOD, EvaluatedDose, evaluate, is_aerated, place_of
 from labctl.results.respirometry.runs import Dose, Experiment
 from labctl.results.result import Result
 
@@ -24,7 +24,7 @@ def analyze_yield(
     """Y_H and K_S from each dose of acetate. `cod_mg_l` stands for every amount that is not known."""
     findings = Findings("yield")
     for run in runs:
-        for dosed in each_dose(_with_dip(run, "acetate"), _is_plain_acetate, findings, kla_per_h):
+        for dosed in each_dose(_with_inferred_dose(run, "acetate"), _is_plain_acetate, findings, kla_per_h):
             figures, cod = dict(dosed.figures), dosed.dose.amount or cod_mg_l
             with findings.attempt(dosed.place, "Y_H"):
                 if not cod:
@@ -47,16 +47,16 @@ def analyze_rbcod(
     """The readily biodegradable COD of each sample. Unless given, Y_H is from the run's own acetate."""
     findings = Findings("rbcod")
     for run in runs:
-        samples = each_dose(_with_dip(run, "wastewater"), _is_wastewater, findings, kla_per_h)
+        samples = each_dose(_with_inferred_dose(run, "wastewater"), _is_wastewater, findings, kla_per_h)
         for dosed in samples:
-            figures, times = dict(dosed.figures), dilution or dosed.dose.dilution
+            figures, factor = dict(dosed.figures), dilution or dosed.dose.dilution
             used = None
             with findings.attempt(dosed.place, "readily biodegradable COD"):
-                if not times:
+                if not factor:
                     raise NoFigureError("the dilution of the sample is not known: give --dilution")
                 used = Estimate(y_h) if y_h else _own_yield(run, findings, kla_per_h)
-                figures["rbcod"] = readily_biodegradable_cod(dosed.response.delta_o2, used, times)
-            columns = {"dose_s": dosed.dose.time_s, "dilution": times, "y_h": used and used.value}
+                figures["rbcod"] = readily_biodegradable_cod(dosed.response.delta_o2, used, factor)
+            columns = {"dose_s": dosed.dose.time_s, "dilution": factor, "y_h": used and used.value}
             findings.add(run.name, figures, dosed.temperature_c, run.vss_g_l, **columns)
     return findings.result(
         f"{METHOD} The sample's readily biodegradable COD is ΔO₂ / (1 - Y_H), times its dilution."
@@ -68,18 +68,18 @@ def each_dose(
     chosen: Callable[[Experiment, Dose], bool],
     findings: Findings,
     kla_per_h: float | None = None,
-) -> list[Dosed]:
+) -> list[EvaluatedDose]:
     """The response to each chosen dose. Those that give none are warned of, and all are plotted."""
     doses = [dose for dose in run.doses if chosen(run, dose)]
     if not doses:
         findings.warn(
             run.name, "There is no dose to evaluate. If none was recorded, give its time: see --help"
         )
-    evaluated: list[Dosed] = []
+    evaluated: list[EvaluatedDose] = []
     for dose in doses:
         with findings.attempt(place_of(run, dose), "ΔO₂"):
             evaluated.append(evaluate(run, dose, findings, kla_per_h))
-    findings.draw(partial(pulse_plots, run, evaluated))
+    findings.add_plots(partial(pulse_plots, run, evaluated))
     return evaluated
 
 
@@ -91,8 +91,8 @@ def _is_wastewater(_: Experiment, dose: Dose) -> bool:
     return dose.substance == "wastewater" and dose.role != "acclimatise"
 
 
-def _with_dip(run: Experiment, substance: str) -> Experiment:
-    """With the air on throughout, a dose needs no record: DO dips at once."""
+def _with_inferred_dose(run: Experiment, substance: str) -> Experiment:
+    """Infer an unrecorded dose from the dip in DO, if the air was on throughout."""
     if run.doses or not is_aerated(run):
         return run
     try:

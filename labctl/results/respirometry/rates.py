@@ -1,4 +1,4 @@
-"""The tests that measure a rate: decay, growth, nitrification and oxygen transfer."""
+"""The analyses that measure a rate: decay, growth, nitrification and oxygen transfer (kLa)."""
 
 import contextlib
 import math
@@ -32,7 +32,7 @@ from labctl.results.result import Result
 ASM1_YIELD = 0.67
 _SHORTEST_DECAY_S, _USUAL_DECAY_S = 6 * 3600.0, 2.5 * S_PER_D
 _USUAL_B_H = Estimate(0.3, 0.1, 0.5)
-_LEAST_FOOD = 4.0
+_LEAST_FOOD_RATIO = 4.0
 _HIGHEST_K_S_MG_L = 50.0
 _FEW_POINTS = 10
 _SETTLING_S = 120.0
@@ -54,7 +54,7 @@ def analyze_decay(runs: Sequence[Experiment], y_h: float = ASM1_YIELD) -> Result
     findings = Findings("decay")
     for run in runs:
         curves: list[Curve] = []
-        findings.draw(partial(our_plots, run, curves, logarithmic=True))
+        findings.add_plots(partial(our_plots, run, curves, logarithmic=True))
         with findings.attempt(run.name, "b_H"):
             points = endogenous_before(run, math.inf)
             fit = fit_exponential(points.time_s, points.our)
@@ -73,7 +73,7 @@ def analyze_decay(runs: Sequence[Experiment], y_h: float = ASM1_YIELD) -> Result
                 "b_h_asm1": death_regeneration(b_h, Estimate(y_h)),
                 "endogenous_our": fit.first_our,
             }
-            temperature_c = findings.conditions(run, run.name, fit.start_s, fit.end_s)
+            temperature_c = findings.mean_temperature(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, run.vss_g_l, from_s=fit.start_s, to_s=fit.end_s, n=fit.n
             )
@@ -100,29 +100,30 @@ def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -
     findings = Findings("growth")
     for run in runs:
         curves: list[Curve] = []
-        findings.draw(partial(our_plots, run, curves, logarithmic=True))
+        findings.add_plots(partial(our_plots, run, curves, logarithmic=True))
         with findings.attempt(run.name, "μ_max"):
             food = [d for d in run.doses if d.substance == "acetate" and d.role != "acclimatise"]
             if not food:
                 raise NoFigureError("there is no dose to evaluate: give --dose")
             dose = max(food, key=lambda d: (d.amount or 0, d.time_s))
-            points = _unlimited(
+            points = _without_oxygen_limit(
                 run, run.points.between(dose.time_s, run.undisturbed_until_s(dose.time_s)), findings
             )
             fit, lag_s = fit_growth(points.time_s, points.our, dose.time_s)
             points = points.between(fit.start_s - 1, fit.end_s)
             curves.append(Curve("Exponential growth", points.time_s, fit.at(points.time_s)))
             _check_exponential(findings, run.name, points)
-            if (ratio := food_ratio(run, dose)) and ratio < _LEAST_FOOD:
+            if (ratio := food_ratio(run, dose)) and ratio < _LEAST_FOOD_RATIO:
                 findings.warn(
-                    run.name, f"F/M is {ratio:.2g}, under {_LEAST_FOOD:g}: the substrate may limit growth"
+                    run.name,
+                    f"F/M is {ratio:.2g}, under {_LEAST_FOOD_RATIO:g}: the substrate may limit growth",
                 )
             b_h = _decay_before(run, dose, findings) if b_h_per_d is None else Estimate(b_h_per_d)
             mu_max = combined(lambda net, b: net + b, fit.rate_per_d, b_h)
             figures = {"mu_max": mu_max, "net_growth": fit.rate_per_d, "lag": Estimate(lag_s / 3600)}
             if dose.amount:
-                findings.allow("mu_max", _HIGHEST_K_S_MG_L / dose.amount)
-            temperature_c = findings.conditions(run, run.name, fit.start_s, fit.end_s)
+                findings.raise_upper_bound("mu_max", _HIGHEST_K_S_MG_L / dose.amount)
+            temperature_c = findings.mean_temperature(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, from_s=fit.start_s, to_s=fit.end_s, n=fit.n, b_h=b_h.value
             )
@@ -133,8 +134,8 @@ def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -
     )
 
 
-def _unlimited(run: Experiment, points: Points, findings: Findings) -> Points:
-    """The points less those of falls that lie mostly under the DO at which oxygen limits."""
+def _without_oxygen_limit(run: Experiment, points: Points, findings: Findings) -> Points:
+    """Drop the OUR points whose falls lie mostly under the DO at which oxygen limits uptake."""
     if not len(run.do.time_s):
         return points
     kept = ~(run.do.at(points.time_s) < LIMITING_DO_MG_L)
@@ -159,11 +160,11 @@ def _decay_before(run: Experiment, dose: Dose, findings: Findings) -> Estimate:
 
 
 def analyze_nitrification(runs: Sequence[Experiment]) -> Result:
-    """The rate with ammonium in excess, against the OUR after ATU or else before the ammonium."""
+    """The nitrification rate: OUR with excess ammonium, against that after ATU or else before the dose."""
     findings = Findings("nitrification")
     for run in runs:
         curves: list[Curve] = []
-        findings.draw(partial(our_plots, run, curves))
+        findings.add_plots(partial(our_plots, run, curves))
         doses = [dose for dose in run.doses if dose.substance == "ammonium"]
         if not doses:
             findings.warn(run.name, "There is no dose of ammonium to evaluate: give --dose")
@@ -209,9 +210,8 @@ def _nitrification(run: Experiment, dose: Dose, findings: Findings, curves: list
     span_s = dose.time_s, float(fed.end_s[plateau][-1])
     findings.check_oxygen(run, run.name, *span_s)
     figures = {"nitrification_rate": rate, "endogenous_our": bottom}
-    findings.add(
-        run.name, figures, findings.conditions(run, run.name, *span_s), run.vss_g_l, dose_s=dose.time_s
-    )
+    temperature_c = findings.mean_temperature(run, run.name, *span_s)
+    findings.add(run.name, figures, temperature_c, run.vss_g_l, dose_s=dose.time_s)
 
 
 def analyze_kla(runs: Sequence[Experiment]) -> Result:
@@ -219,7 +219,7 @@ def analyze_kla(runs: Sequence[Experiment]) -> Result:
     findings = Findings("kla")
     for run in runs:
         curves: list[Curve] = []
-        findings.draw(partial(do_plots, run, curves))
+        findings.add_plots(partial(do_plots, run, curves))
         with findings.attempt(run.name, "kLa"):
             fit = fit_reaeration(*_tallest_rise(run), run.probe_lag_s)
             curves.append(Curve("Fitted rise", fit.time_s, fit.fitted_mg_l))
@@ -234,13 +234,8 @@ def analyze_kla(runs: Sequence[Experiment]) -> Result:
                 )
             start_s, end_s = fit.time_s[[0, -1]].tolist()
             figures = {"kla": fit.kla_per_h, "do_level": fit.level_mg_l}
-            findings.add(
-                run.name,
-                figures,
-                findings.conditions(run, run.name, start_s, end_s),
-                from_s=start_s,
-                to_s=end_s,
-            )
+            temperature_c = findings.mean_temperature(run, run.name, start_s, end_s)
+            findings.add(run.name, figures, temperature_c, from_s=start_s, to_s=end_s)
     return findings.result(
         "kLa is the exponent with which DO approaches its level once the air is on, with a second "
         "exponential for the lag of the probe where that is known. It is brought to 20 °C with θ = 1.024."

@@ -1,4 +1,4 @@
-"""Tables of results that are already reduced, with a row for each dose or test."""
+"""Yield, decay and inhibition from tables of worked-out results, with a row for each dose or test."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,16 +40,16 @@ class Reduced:
     """Tells its runs from those of other tables."""
 
     def column(self, name: str) -> Column | None:
-        wanted = _letters(name)
+        wanted = _comparable(name)
         return next(
-            (c for c in self.table.columns if wanted in (_letters(c.heading), _letters(c.name))), None
+            (c for c in self.table.columns if wanted in (_comparable(c.heading), _comparable(c.name))), None
         )
 
     def numbers(self, name: str, unit: str, least: float = -np.inf, most: float = np.inf) -> list[float]:
         column = self.column(name)
         assert column is not None
         with about(self.table.path):
-            own_unit = unit if column.unit and _letters(column.heading) != _letters(name) else ""
+            own_unit = unit if column.unit and _comparable(column.heading) != _comparable(name) else ""
             values = numbers(self.table, column, Wanted(name, "--unit", own_unit), self.options)
             if len(wrong := np.flatnonzero(~((values >= least) & (values <= most) & np.isfinite(values)))):
                 span = f" from {least:g} to {most:g} {unit}" if np.isfinite(most) else ""
@@ -57,7 +57,7 @@ class Reduced:
         return [float(value) for value in values]
 
     def runs(self, name: str) -> list[str]:
-        """What each row belongs to. Without such a column, each row is a run of its own."""
+        """Each row's run, named from column `name`. Without that column, each row is a run of its own."""
         if (column := self.column(name)) is None:
             return [f"{self.prefix}line {line}" for line in self.table.columns[0].lines]
         labels = [f"{cell:g}" if isinstance(cell, float) else str(cell).strip() for cell in column.cells]
@@ -71,13 +71,9 @@ class Reduced:
 
 
 def read_reduced(path: Path, analysis: str, options: TableOptions, prefix: str = "") -> Reduced | None:
-    """The table, if it is one of results for this analysis."""
-    if (
-        analysis not in _COLUMNS
-        or not path.is_file()
-        or path.stat().st_size > _LARGEST_BYTES
-        or is_sqlite(path)
-    ):
+    """Read `path` as a table of results for this analysis. None if it is anything else."""
+    is_small_file = path.is_file() and path.stat().st_size <= _LARGEST_BYTES
+    if analysis not in _COLUMNS or not is_small_file or is_sqlite(path):
         return None
     reduced = Reduced(read_table(path, options), options, prefix)
     if not reduced.column(_COLUMNS[analysis][0]):
@@ -90,17 +86,14 @@ def read_reduced(path: Path, analysis: str, options: TableOptions, prefix: str =
 def reduced_yield(tables: Sequence[Reduced], temperature_c: float | None) -> Result:
     findings, yields = Findings("yield"), []
     for table in tables:
-        columns = (
-            table.numbers("delta_o2", "mg/L"),
-            table.numbers("cod", "mg/L"),
-            table.temperatures(temperature_c),
-        )
-        for run, delta_o2, cod, celsius in zip(table.runs("test"), *columns, strict=True):
+        oxygen, cods = table.numbers("delta_o2", "mg/L"), table.numbers("cod", "mg/L")
+        temperatures = table.temperatures(temperature_c)
+        for run, delta_o2, cod, celsius in zip(table.runs("test"), oxygen, cods, temperatures, strict=True):
             with findings.attempt(run, "Y_H"):
                 y_h = heterotrophic_yield(Estimate(delta_o2), cod)
                 findings.add(run, {"y_h": y_h}, celsius, delta_o2=delta_o2, cod=cod)
                 yields.append((run, y_h.value))
-    findings.draw(partial(replicate_plots, "Y_H [g COD/g COD]", yields))
+    findings.add_plots(partial(replicate_plots, "Y_H [g COD/g COD]", yields))
     return findings.result(YIELD_METHOD)
 
 
@@ -112,7 +105,7 @@ def reduced_decay(tables: Sequence[Reduced], temperature_c: float | None, y_h: f
             b_h = Estimate(24 * per_hour)
             findings.add(run, {"b_h": b_h, "b_h_asm1": death_regeneration(b_h, Estimate(y_h))}, celsius)
             rates.append((run, b_h.value))
-    findings.draw(partial(replicate_plots, "b_H [1/d]", rates))
+    findings.add_plots(partial(replicate_plots, "b_H [1/d]", rates))
     return findings.result(decay_method(y_h))
 
 
@@ -135,13 +128,13 @@ def reduced_inhibition(tables: Sequence[Reduced], vss_g_l: float | None) -> Resu
 def _measures(table: Reduced) -> list[str]:
     column = table.column("measure")
     assert column is not None
-    known: Mapping[str, str] = {_letters(measure): measure for measure in MEASURES}
+    known: Mapping[str, str] = {_comparable(measure): measure for measure in MEASURES}
     for line, cell in zip(column.lines, column.cells, strict=True):
-        if _letters(str(cell)) not in known:
+        if _comparable(str(cell)) not in known:
             raise InputError(f"{table.table.path}: line {line}: 'measure' must be {' or '.join(MEASURES)}")
-    return [known[_letters(str(cell))] for cell in column.cells]
+    return [known[_comparable(str(cell))] for cell in column.cells]
 
 
-def _letters(name: str) -> str:
-    """So that "ΔO₂", "Delta O2" and "delta_o2" are the same."""
+def _comparable(name: str) -> str:
+    """Normalise a heading, so that "ΔO₂", "Delta O2" and "delta_o2" are the same."""
     return "".join(filter(str.isalnum, name.lower().replace("δ", "delta").replace("₂", "2")))

@@ -14,7 +14,6 @@ from labctl.analysis.our.point import OurPoint, Rejection
 from labctl.analysis.our.whole_log import fit_log
 from labctl.base.errors import InputError
 from labctl.base.water import oxygen_saturation_mg_l
-from labctl.recording.reader import FIRST_MS, LAST_MS
 from labctl.results.source import Source, Trace
 from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 
@@ -113,7 +112,7 @@ def aerated_respirogram(
 
 
 def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:
-    """The one such quantity that plainly belongs to the same vessel as the signal or column `beside`."""
+    """Find a quantity of the same vessel as the signal or column `beside`. None unless there is just one."""
     found = source.candidates(wanted)
     if "." in beside and source.recording:
         found = [name for name in found if name.partition(".")[0] == beside.partition(".")[0]]
@@ -155,7 +154,7 @@ def _aeration(source: Source, apparatus: str, choice: str | None) -> Trace | Non
 
 
 def _aerating(source: Source, air: Trace, time_s: Floats) -> Floats:
-    """1 or 0 at each of these times. A state holds until the next, as some loggers write only changes."""
+    """Whether the air is on (1 or 0) at each time. A state holds, as some loggers write only changes."""
     known = ~np.isnan(air.values)
     values = air.values[known]
     if not np.isin(values, (0, 1)).all():
@@ -169,6 +168,6 @@ def _recorded_settings(source: Source, apparatus: str, start_s: float, end_s: fl
     """The method and the probe lag with which the daemon last worked out this vessel's OUR in that time."""
     if source.recording is None:
         return {}
-    start_ms, end_ms = (round(min(max(1000 * time_s, FIRST_MS), LAST_MS)) for time_s in (start_s, end_s))
+    start_ms, end_ms = source.between(start_s, end_s).period_ms
     events = source.recording.events(start_ms, end_ms, ("our", "our_rejected"), newest_first=True)
     return next((event.data for event in events if event.apparatus == apparatus), {})

@@ -1,4 +1,4 @@
-"""How a run responded to one of its doses, by the best method that its data allow."""
+"""Evaluating one dose of a run: its baseline, ΔO₂ and peak OUR, by the best method that the data allow."""
 
 import contextlib
 import math
@@ -29,7 +29,7 @@ METHOD = (
     "step for the biomass that the dose adds. ΔO₂ is the uptake above it, from an oxygen balance over the DO "
     "readings or else from the OUR points. With the air on throughout, it is from kLa and the DO deficit."
 )
-_MOST_FOOD = 0.05  # g COD for each g of solids
+_MOST_FOOD_RATIO = 0.05  # g COD for each g of solids
 _HIGH_RETURN = 0.25
 _RECENT_S = 3 * 3600.0
 _FEWEST_IN_PULSE = 5
@@ -37,7 +37,7 @@ _ROUGH = 0.1
 
 
 @dataclass(frozen=True)
-class Dosed:
+class EvaluatedDose:
     dose: Dose
     place: str
     """How a warning names it."""
@@ -60,26 +60,28 @@ def is_aerated(run: Experiment) -> bool:
 
 
 def endogenous_before(run: Experiment, time_s: float) -> Points:
-    """The points from the end of the last pulse, or the start of the run, up to an addition or the end."""
+    """The OUR points from the end of the last pulse, or the start of the run, to an addition or the end."""
     earlier = [group for group in run.additions() if group[-1].time_s < time_s]
     own = [group for group in run.additions() if group[0].time_s <= time_s <= group[-1].time_s]
     until_s = own[0][0].time_s if own else time_s
     last_s = earlier[-1][-1].time_s if earlier else -math.inf
-    points = _whole(run.points.between(last_s, until_s))
+    points = _without_cut_fall(run.points.between(last_s, until_s))
     if not earlier or len(points.our) <= FEWEST_ENDOGENOUS:
         return points
     return points.between(settled_s(points.time_s, points.our, last_s), until_s)
 
 
-def _whole(points: Points) -> Points:
-    """The points less a last fall that was cut short, to aerate for a dose. It gives a rough OUR."""
+def _without_cut_fall(points: Points) -> Points:
+    """Drop the last point if its fall was cut short to aerate for a dose, since its OUR is rough."""
     lengths_s = points.end_s - points.start_s
     cut = len(lengths_s) > 1 and lengths_s[-1] < lengths_s[-2] / 2
     return points[:-1] if cut else points
 
 
-def evaluate(run: Experiment, dose: Dose, findings: Findings, kla_per_h: float | None = None) -> Dosed:
-    """Raises NoFigureError if the dose gives no ΔO₂."""
+def evaluate(
+    run: Experiment, dose: Dose, findings: Findings, kla_per_h: float | None = None
+) -> EvaluatedDose:
+    """Work out the response to a dose, and warn of its flaws. Raises NoFigureError if it gives no ΔO₂."""
     place, until_s = place_of(run, dose), run.undisturbed_until_s(dose.time_s)
     if is_aerated(run):
         kept = run.do.time_s < until_s
@@ -92,7 +94,10 @@ def evaluate(run: Experiment, dose: Dose, findings: Findings, kla_per_h: float |
                 "unless the substrate ran out abruptly: give --kla if it is known",
             )
     else:
-        before, after = endogenous_before(run, dose.time_s), _whole(run.points.between(dose.time_s, until_s))
+        before, after = (
+            endogenous_before(run, dose.time_s),
+            _without_cut_fall(run.points.between(dose.time_s, until_s)),
+        )
         pulse = find_pulse(
             np.append(before.time_s, after.time_s), np.append(before.our, after.our), dose.time_s
         )
@@ -107,9 +112,13 @@ def evaluate(run: Experiment, dose: Dose, findings: Findings, kla_per_h: float |
     span_s = dose.time_s, float(response.time_s[-1])
     findings.check_oxygen(run, place, *span_s)
     food = food_ratio(run, dose) if dose.substance == "acetate" else None
-    if food and food > _MOST_FOOD:
-        findings.warn(place, f"F/M is {food:.2g}, over {_MOST_FOOD:g}: the sludge grows during the test")
-    return Dosed(dose, place, response, pulse, figures, findings.conditions(run, place, *span_s))
+    if food and food > _MOST_FOOD_RATIO:
+        findings.warn(
+            place, f"F/M is {food:.2g}, over {_MOST_FOOD_RATIO:g}: the sludge grows during the test"
+        )
+    return EvaluatedDose(
+        dose, place, response, pulse, figures, findings.mean_temperature(run, place, *span_s)
+    )
 
 
 def food_ratio(run: Experiment, dose: Dose) -> float | None:

@@ -1,4 +1,4 @@
-"""The runs of a respirometric test that a recording or a log holds: one for each line, and each recipe."""
+"""Finding the runs of a respirometric test in a recording or a log: one for each vessel and recipe."""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ from labctl.tables.choose import DO, OUR, TEMPERATURE, Wanted
 
 _VSS = Wanted("VSS", "--vss", "g/L", r"(ml)?vss", ("mg/L",))
 _TOGETHER_S = 120.0
-_ENDINGS = ("started", "finished", "aborted", "failed")
+_STARTS_AND_ENDS = ("started", "finished", "aborted", "failed")
 
 
 @dataclass(frozen=True)
 class Dose:
-    """As in an event of kind "dose". `amount` is in mg/L of the vessel."""
+    """One addition to a vessel, as in an event of kind "dose". `amount` is in mg/L of the vessel."""
 
     time_s: float
     substance: str
@@ -32,7 +32,7 @@ class Dose:
 
 @dataclass(frozen=True)
 class Given:
-    """What the user says about a test. Whatever is None or empty is looked for in the source."""
+    """The user's options for a test. Whatever is None or empty is looked for in the source."""
 
     apparatus: str | None = None
     do: str | None = None
@@ -46,7 +46,7 @@ class Given:
 
 @dataclass(frozen=True)
 class Points:
-    """A respirogram."""
+    """The OUR points of a run, as arrays."""
 
     start_s: Floats
     end_s: Floats
@@ -57,7 +57,7 @@ class Points:
         return (self.start_s + self.end_s) / 2
 
     def between(self, start_s: float, end_s: float) -> "Points":
-        """Those dated after `start_s` whose fit is over by `end_s`."""
+        """The points dated after `start_s` whose fit is over by `end_s`."""
         return self[(self.time_s > start_s) & (self.end_s <= end_s)]
 
     def __getitem__(self, kept: slice | NDArray[np.bool_]) -> "Points":
@@ -94,7 +94,7 @@ class Experiment:
         return next((group[0].time_s for group in self.additions() if group[0].time_s > time_s), self.end_s)
 
     def inhibitor_mg_l(self, dose: Dose) -> float:
-        """All that is in the vessel while it responds to `dose`."""
+        """The total concentration of inhibitor in the vessel while it responds to `dose`."""
         until_s = self.undisturbed_until_s(dose.time_s)
         return sum(d.amount or 0 for d in self.doses if d.substance == "inhibitor" and d.time_s < until_s)
 
@@ -106,32 +106,32 @@ class Experiment:
 
 
 def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s: float) -> list[Experiment]:
-    """Each run of a recipe that names `analysis`. Where there is none, the whole period of each line."""
+    """Each run of a recipe that names `analysis`. Where there is none, the whole period of each vessel."""
     if source.recording is None and given.apparatus:
         raise InputError(f"{source.path}: is a table, which has no apparatus. Choose its vessel with --do.")
     if given.do is None and not source.candidates(DO) and source.candidates(OUR):
         return [_logged_our(source, given, start_s, end_s)]
     events = [e for e in source.events("recipe", "dose") if e.time_s <= end_s]
-    lines = _lines(source.between(start_s, end_s), given)
+    do_signals = _do_signals(source.between(start_s, end_s), given)
     spans = [
         (do, max(began_s, start_s), min(ended_s, end_s))
-        for do in lines
-        for began_s, ended_s in _recipes(events, _apparatus(do), analysis)
+        for do in do_signals
+        for began_s, ended_s in _recipe_spans(events, _apparatus(do), analysis)
         if ended_s > start_s and began_s < end_s and not given.doses
     ]
     if not spans:
         dosed = {e.apparatus for e in events if e.kind == "dose" and e.time_s >= start_s}
-        lines = [do for do in lines if _apparatus(do) in dosed and not given.doses] or lines
-        spans = [(do, start_s, end_s) for do in lines]
-    return [_run(source, given, events, *span) for span in spans]
+        do_signals = [do for do in do_signals if _apparatus(do) in dosed and not given.doses] or do_signals
+        spans = [(do, start_s, end_s) for do in do_signals]
+    return [_read_run(source, given, events, *span) for span in spans]
 
 
 def _apparatus(do: str | None) -> str:
     return (do or "").partition(".")[0]
 
 
-def _lines(source: Source, given: Given) -> list[str | None]:
-    """The DO of each vessel. None leaves the choice to the source."""
+def _do_signals(source: Source, given: Given) -> list[str | None]:
+    """The name of each vessel's DO signal. None leaves the choice to the source."""
     if source.recording is None:
         return [given.do]
     found = source.candidates(DO) if given.do is None else [source.trace(DO, given.do).name]
@@ -145,11 +145,11 @@ def _lines(source: Source, given: Given) -> list[str | None]:
     return [*(vessels or found)] or [None]
 
 
-def _recipes(events: Sequence[Event], apparatus: str, analysis: str) -> list[tuple[float, float]]:
+def _recipe_spans(events: Sequence[Event], apparatus: str, analysis: str) -> list[tuple[float, float]]:
     marks = [
         e
         for e in events
-        if (e.kind, e.apparatus) == ("recipe", apparatus) and e.data.get("state") in _ENDINGS
+        if (e.kind, e.apparatus) == ("recipe", apparatus) and e.data.get("state") in _STARTS_AND_ENDS
     ]
     return [
         (mark.time_s, following.time_s if following else math.inf)
@@ -158,7 +158,7 @@ def _recipes(events: Sequence[Event], apparatus: str, analysis: str) -> list[tup
     ]
 
 
-def _run(
+def _read_run(
     source: Source,
     given: Given,
     events: Sequence[Event],
@@ -187,7 +187,7 @@ def _run(
         found.probe_lag_s,
         _temperature(source.between(start_s, end_s), given, found.do.name),
         given.vss_g_l or _vss_g_l(source, found.do.name, end_s),
-        _within(source, given.doses, start_s, end_s) or recorded,
+        _checked_doses(source, given.doses, start_s, end_s) or recorded,
         source.is_simulated,
     )
 
@@ -209,11 +209,11 @@ def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> E
         Trace("DO", DO.unit, np.empty(0), np.empty(0)),
         temperature=_temperature(source, given, our.name),
         vss_g_l=given.vss_g_l,
-        doses=_within(source, given.doses, start_s, end_s),
+        doses=_checked_doses(source, given.doses, start_s, end_s),
     )
 
 
-def _within(source: Source, doses: Sequence[Dose], start_s: float, end_s: float) -> Sequence[Dose]:
+def _checked_doses(source: Source, doses: Sequence[Dose], start_s: float, end_s: float) -> Sequence[Dose]:
     for dose in doses:
         if not start_s <= dose.time_s < end_s:
             raise InputError(
@@ -226,15 +226,13 @@ def _within(source: Source, doses: Sequence[Dose], start_s: float, end_s: float)
 def _temperature(source: Source, given: Given, beside: str) -> Trace | float | None:
     if given.temperature is None:
         return companion(source, TEMPERATURE, beside)
-    return (
-        source.trace(TEMPERATURE, given.temperature)
-        if isinstance(given.temperature, str)
-        else given.temperature
-    )
+    if isinstance(given.temperature, str):
+        return source.trace(TEMPERATURE, given.temperature)
+    return given.temperature
 
 
 def _vss_g_l(source: Source, beside: str, end_s: float) -> float | None:
-    """The last lab result up to the end of the run, or else the first after it."""
+    """The last VSS result up to the end of the run, or else the first after it."""
     vss = companion(source, _VSS, beside)
     if vss is None or not (known := vss.values > 0).any():
         return None
