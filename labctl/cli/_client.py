@@ -2,14 +2,17 @@
 
 import contextlib
 import getpass
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import quote, urlsplit
 
 import typer
 
 from labctl.base.errors import InputError, RefusedError
+from labctl.cli._options import option
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 _TIME_LIMIT_S = 15.0
@@ -19,16 +22,14 @@ UrlOption = Annotated[
 ]
 TokenFileOption = Annotated[
     Path | None,
-    typer.Option("--token-file", metavar="FILE", help="Holds the token. Default: the variable LABCTL_TOKEN."),
+    option("--token-file", "FILE", "Holds the token. Default: the variable LABCTL_TOKEN."),
 ]
 
 
 class Client:
-    """Raises `InputError` for a wrong address or name, and `RefusedError` for whatever else goes wrong."""
+    """The daemon's HTTP client. A wrong address or name raises `InputError`, all else `RefusedError`."""
 
     def __init__(self, url: str = DEFAULT_URL, token_file: Path | None = None) -> None:
-        from urllib.parse import urlsplit
-
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         try:
             self._parts = parts = urlsplit(self.url)
@@ -49,9 +50,7 @@ class Client:
     def command(
         self, verb: str, target: str, value: object = None, options: Mapping[str, object] | None = None
     ) -> dict[str, Any]:
-        """The acknowledgement of a command that was accepted."""
-        import json
-
+        """Send a command, and return its acknowledgement if it is accepted."""
         fields = {"value": value, "by": _user(), **(options or {})}
         answer: dict[str, Any] = self._request("POST", f"{verb}/{target}", json.dumps(fields))[1]
         if not answer.get("ok"):
@@ -61,8 +60,6 @@ class Client:
     def _request(self, method: str, path: str, body: str | None) -> tuple[int, dict[str, Any]]:
         # http.client knows no proxy and follows no redirect, so the token goes nowhere but to the daemon.
         import http.client
-        import json
-        from urllib.parse import quote
 
         parts = self._parts
         kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection

@@ -1,4 +1,4 @@
-"""The process behind `labctl emulate`: its file, its standard input and its end."""
+"""The server behind `labctl emulate`: it writes the rig file, and reads faults from standard input."""
 
 import asyncio
 import contextlib
@@ -28,33 +28,35 @@ async def serve(rig: Rig, file: Path, speed: float, seed: int) -> None:
     plants = build_plants(rig.plants, seed)
     folder = file.with_name(f"{file.name}.ports")
     emulated_devices = EmulatedDevices(rig.devices, folder, _earlier_ports(file))
-    emulation = Emulation(emulated_devices, plants, speed, _show)
+    emulation = Emulation(emulated_devices, plants, speed, _print_change)
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-    with _claimed(folder):
+    with _locked(folder):
         async with emulated_devices:
-            _write(rig, emulated_devices, file)
-            _tell(f"Serving {len(emulated_devices.stations)} devices. In another terminal: labctl run {file}")
+            _write_rig_file(rig, emulated_devices, file)
+            _print_message(
+                f"Serving {len(emulated_devices.stations)} devices. In another terminal: labctl run {file}"
+            )
             _follow_stdin(
-                lambda line: asyncio.run_coroutine_threadsafe(_obey(line, emulation), loop).result()
+                lambda line: asyncio.run_coroutine_threadsafe(_run_line(line, emulation), loop).result()
             )
             while not stop.is_set():
                 await asyncio.sleep(_TICK_S)
                 emulation.advance()
 
 
-def _show(line: str) -> None:
+def _print_change(line: str) -> None:
     with contextlib.suppress(BrokenPipeError):  # the daemon still needs its devices when nobody watches
         print(line, flush=True)
 
 
-def _tell(message: str) -> None:
+def _print_message(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
 def _earlier_ports(file: Path) -> dict[str, int]:
-    """The TCP ports of the last run, at which a daemon may still be knocking."""
+    """The TCP ports of the last run, to which a daemon may still be trying to connect."""
     text = file.read_text("utf-8-sig", "replace") if file.exists() else ""
     if text and not text.startswith(_HEADING):
         raise InputError(
@@ -65,7 +67,7 @@ def _earlier_ports(file: Path) -> dict[str, int]:
 
 
 @contextlib.contextmanager
-def _claimed(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     folder.mkdir(exist_ok=True)
     with (folder / "lock").open("w") as lock:
         if sys.platform != "win32":
@@ -80,7 +82,7 @@ def _claimed(folder: Path) -> Iterator[None]:
         yield
 
 
-def _write(rig: Rig, emulated_devices: EmulatedDevices, file: Path) -> None:
+def _write_rig_file(rig: Rig, emulated_devices: EmulatedDevices, file: Path) -> None:
     stations = emulated_devices.stations
     devices = {name: {**keys, **stations[name].keys} for name, keys in rig.document["devices"].items()}
     ports = [
@@ -91,12 +93,12 @@ def _write(rig: Rig, emulated_devices: EmulatedDevices, file: Path) -> None:
         draft.write_text(text, "utf-8")
 
 
-def _follow_stdin(obey: Callable[[str], None]) -> None:
+def _follow_stdin(run_line: Callable[[str], None]) -> None:
     def follow() -> None:
         # Not sys.stdin: Python aborts at exit if a daemon thread holds the lock of its buffer.
         with contextlib.suppress(Exception), open(0, "rb", buffering=0, closefd=False) as stdin:
             while line := stdin.readline(_LONGEST_LINE):
-                obey(line.decode("utf-8-sig", "replace"))
+                run_line(line.decode("utf-8-sig", "replace"))
 
     if sys.stdin:
         if sys.platform != "win32":
@@ -104,19 +106,19 @@ def _follow_stdin(obey: Callable[[str], None]) -> None:
         threading.Thread(target=follow, daemon=True).start()
 
 
-async def _obey(line: str, emulation: Emulation) -> None:
+async def _run_line(line: str, emulation: Emulation) -> None:
     match line.split():
         case []:
             pass
         case ["faults"]:
             for name, faults in emulation.faults().items():
-                _tell("\n".join(f"{name} {fault}: {meaning}" for fault, meaning in faults.items()))
+                _print_message("\n".join(f"{name} {fault}: {meaning}" for fault, meaning in faults.items()))
         case [name, fault, *state] if state in ([], ["on"], ["off"]):
             try:
                 await emulation.inject(name, fault, state != ["off"])
             except (InputError, OSError) as error:
-                _tell(str(error))
+                _print_message(str(error))
             else:
-                _tell(f"{name} {fault} {'off' if state == ['off'] else 'on'}")
+                _print_message(f"{name} {fault} {'off' if state == ['off'] else 'on'}")
         case _:
-            _tell("Type `faults` to list the faults, or `NAME FAULT on|off`.")
+            _print_message("Type `faults` to list the faults, or `NAME FAULT on|off`.")

@@ -1,4 +1,4 @@
-"""Options that the commands which run a rig share."""
+"""Arguments and options that the commands for a rig share."""
 
 import math
 from typing import TYPE_CHECKING, Annotated
@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option
 
 if TYPE_CHECKING:
     from labctl.base.frames import Command
 
 RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or the name of an example.")]
-SetOption = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setpoint. Can be repeated.")
-]
+SetOption = Annotated[list[str] | None, option("--set", "NAME=VALUE", "Change a setpoint. Can be repeated.")]
 BrokerOption = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="mqtt://HOST:PORT, mqtts://HOST:PORT, embedded[:PORT] or off."),

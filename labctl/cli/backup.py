@@ -1,3 +1,5 @@
+"""`labctl backup`: a consistent copy of a recording."""
+
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated

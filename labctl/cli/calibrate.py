@@ -1,3 +1,5 @@
+"""`labctl calibrate`: the terminal dialog that calibrates a probe, pump or valve of a running rig."""
+
 import sys
 import time
 from typing import Annotated, Any
@@ -36,11 +38,11 @@ def calibrate(
         ) from None
     name = signal and _full_name(signal, dialogs)
     if kept:
-        _list_kept(
+        _list_saved(
             [each for each in client.get("calibrations")["calibrations"] if name in (None, each["signal"])]
         )
     elif name:
-        _guide(client, dialogs[name])
+        _run_dialog(client, dialogs[name])
     else:
         width = max(map(len, dialogs), default=0)
         for each, dialog in dialogs.items():
@@ -58,7 +60,7 @@ def _full_name(signal: str, dialogs: Dialog) -> str:
     return found[0]
 
 
-def _list_kept(calibrations: list[Dialog]) -> None:
+def _list_saved(calibrations: list[Dialog]) -> None:
     if not calibrations:
         _say("No calibration is kept yet.")
     width = max((len(each["signal"]) for each in calibrations), default=0)
@@ -67,7 +69,7 @@ def _list_kept(calibrations: list[Dialog]) -> None:
         print(f"{each['time']}  {each['signal']:<{width}}  {each['summary']}{notes and f' ({notes})'}")
 
 
-def _guide(client: Client, dialog: Dialog) -> None:
+def _run_dialog(client: Client, dialog: Dialog) -> None:
     name, before = dialog["signal"], dialog["in_force"]
     _say(before or f"{name} was never calibrated.")
     if dialog["stage"] == "idle":
@@ -78,7 +80,7 @@ def _guide(client: Client, dialog: Dialog) -> None:
             is_waiting = dialog["wait_s"] is not None or not dialog["next"]
             dialog = _wait(client, dialog) if is_waiting else _step(client, dialog)
     except (KeyboardInterrupt, EOFError):
-        dialog = _look(client, dialog)
+        dialog = _refresh(client, dialog)
         if dialog["stage"] == "running":
             _send(client, dialog, "cancel", {})
         if dialog["stage"] not in ("idle", "settling"):
@@ -93,7 +95,7 @@ def _guide(client: Client, dialog: Dialog) -> None:
 
 def _step(client: Client, dialog: Dialog) -> Dialog:
     choice = _choose(dialog["next"])
-    shown, dialog = dialog, _look(client, dialog)
+    shown, dialog = dialog, _refresh(client, dialog)
     if choice["needs_stable"]:
         _say("Waiting for a stable reading. Ctrl-C goes back.")
         try:
@@ -109,14 +111,14 @@ def _step(client: Client, dialog: Dialog) -> Dialog:
         _say(f"Stable at {_reading(dialog)}.")
     # Taken afresh, since a default may follow a reading, such as the temperature.
     fields = next(each["fields"] for each in dialog["next"] if each["step"] == choice["step"])
-    numbers = {field["name"]: _enter(field) for field in fields}
-    if not _is_same(dialog := _look(client, dialog), shown):
+    numbers = {field["name"]: _ask_field(field) for field in fields}
+    if not _is_same(dialog := _refresh(client, dialog), shown):
         return dialog
     try:
         return _send(client, dialog, choice["step"], numbers)
     except RefusedError as error:
         _say(f"\n{error}")
-        return _look(client, dialog)
+        return _refresh(client, dialog)
 
 
 def _choose(choices: list[Dialog]) -> Dialog:
@@ -132,14 +134,14 @@ def _choose(choices: list[Dialog]) -> Dialog:
 
 
 def _drop_typed_ahead() -> None:
-    """An impatient Enter during a wait must not say that a probe is back in its vessel."""
+    """Discard pending input: an Enter during a wait must not confirm that a probe is back in its vessel."""
     if sys.platform != "win32" and sys.stdin.isatty():
         import termios
 
         termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
 
-def _enter(field: Dialog) -> object:
+def _ask_field(field: Dialog) -> object:
     unit = f", in {field['unit']}" if field["unit"] not in ("", "pH") else ""
     default = "" if field["default"] is None else f" [{field['default']:g}]"
     while not (given := _ask(f"{field['label']}{unit}{default}: ")) and not default:
@@ -159,24 +161,23 @@ def _poll(client: Client, dialog: Dialog) -> Dialog:
     left = "" if dialog["wait_s"] is None else f"{dialog['wait_s']} s left"
     _show_progress(f"  {_reading(dialog) if dialog['reading'] else ''}  {left}")
     time.sleep(_POLL_S)
-    return _look(client, dialog)
+    return _refresh(client, dialog)
 
 
 def _is_same(dialog: Dialog, other: Dialog) -> bool:
-    """False if it has timed out meanwhile, or somebody else has taken a step."""
+    """Whether the dialog is unchanged. It may have timed out, or somebody else may have taken a step."""
     return all(dialog[key] == other[key] for key in ("stage", "instruction", "result"))
 
 
-def _look(client: Client, dialog: Dialog) -> Dialog:
+def _refresh(client: Client, dialog: Dialog) -> Dialog:
     present: Dialog = client.get("calibrate")[dialog["signal"]]
     return present
 
 
 def _send(client: Client, dialog: Dialog, step: str, numbers: Dialog) -> Dialog:
     apparatus, _, name = dialog["signal"].partition(".")
-    following: Dialog = client.command("do", f"{apparatus}.calibrate", name, {"step": step, **numbers})[
-        "value"
-    ]
+    answer = client.command("do", f"{apparatus}.calibrate", name, {"step": step, **numbers})
+    following: Dialog = answer["value"]
     return following
 
 

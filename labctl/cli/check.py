@@ -1,3 +1,5 @@
+"""`labctl check`: validating a rig file, and reading its devices once."""
+
 from typing import TYPE_CHECKING, Annotated
 
 import typer

@@ -1,9 +1,12 @@
+"""`labctl demo`: the simulated pilot rig, with a table of live values."""
+
 import socket
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labctl.cli._options import option
 from labctl.cli._run import BrokerOption, WebOption, parse_speed
 
 if TYPE_CHECKING:
@@ -18,7 +21,7 @@ _ROWS_PER_HEADING = 20
 
 @app.command()
 def demo(
-    speed: Annotated[str, typer.Option(metavar="N|max", help="Times real time.")] = "100",
+    speed: Annotated[str, option("--speed", "N|max", "Times real time.")] = "100",
     broker: BrokerOption = None,
     web: WebOption = None,
 ) -> None:

@@ -1,3 +1,5 @@
+"""`labctl drivers`: the installed drivers and their options."""
+
 import typer
 
 from labctl.base.errors import InputError
@@ -22,8 +24,5 @@ def drivers() -> None:
             print(f"\n{name}: {error}")
             continue
         summary = (inspect.getdoc(driver) or "").partition("\n")[0]
-        print(
-            f"\n{name}: {summary}",
-            *(line for line in describe(driver.Options) if line not in common),
-            sep="\n  ",
-        )
+        own_options = [line for line in describe(driver.Options) if line not in common]
+        print(f"\n{name}: {summary}", *own_options, sep="\n  ")

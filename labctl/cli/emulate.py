@@ -1,9 +1,12 @@
+"""`labctl emulate`: serving a rig's devices from emulators."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option
 from labctl.cli._run import RigArgument
 
 app = typer.Typer()
@@ -14,9 +17,7 @@ _FASTEST = 100
 @app.command()
 def emulate(
     rig: RigArgument,
-    write: Annotated[
-        Path, typer.Option(metavar="FILE", help="Where to write the rig, pointed at the emulators.")
-    ],
+    write: Annotated[Path, option("--write", "FILE", "Where to write the rig, pointed at the emulators.")],
     speed: Annotated[
         float, typer.Option(help=f"How much faster than real time the plant runs, up to {_FASTEST}.")
     ] = 1,

@@ -1,4 +1,4 @@
-"""labctl export"""
+"""`labctl export`: a recording as CSV, xlsx or Parquet."""
 
 import io
 import sys
@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from labctl.cli._options import option
 
 app = typer.Typer()
 
@@ -17,16 +19,12 @@ def export(
     path: Annotated[Path, typer.Argument(metavar="RECORDING")],
     signals: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="A,B", help="Signals, whole apparatus, or patterns such as '*.do'. Default: all."
-        ),
+        option("--signals", "A,B", "Signals, whole apparatus, or patterns such as '*.do'. Default: all."),
     ] = None,
-    start: Annotated[str | None, typer.Option("--from", metavar="T", help=f"Start at {_MOMENT}")] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="T", help="End at such a time, included.")
-    ] = None,
+    start: Annotated[str | None, option("--from", "T", f"Start at {_MOMENT}")] = None,
+    end: Annotated[str | None, option("--to", "T", "End at such a time, included.")] = None,
     every: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="One row of means for each interval, such as 1min.")
+        str | None, option("--every", "DURATION", "One row of means for each interval, such as 1min.")
     ] = None,
     events: Annotated[
         bool,

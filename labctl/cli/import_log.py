@@ -1,4 +1,4 @@
-"""labctl import"""
+"""`labctl import`: another logger's table as a recording."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option
 from labctl.cli._table import TableOptions, pairs, print_notes, table_options
 
 app = typer.Typer()
@@ -18,16 +19,14 @@ def import_command(
     output: Annotated[Path, typer.Option("-o", "--output", metavar="RECORDING", help="A new file.")],
     rig: Annotated[
         str | None,
-        typer.Option("--rig", metavar="RIG", help="Store the log as this rig's, ready for replay."),
+        option("--rig", "RIG", "Store the log as this rig's, ready for replay."),
     ] = None,
     maps: Annotated[
         list[str] | None,
-        typer.Option(
-            "--map", metavar="COLUMN=SIGNAL", help="Store a column as a signal of the rig. Repeatable."
-        ),
+        option("--map", "COLUMN=SIGNAL", "Store a column as a signal of the rig. Repeatable."),
     ] = None,
     start: Annotated[
-        str | None, typer.Option(metavar="T", help="The ISO time of the first row, for a log without dates.")
+        str | None, option("--start", "T", "The ISO time of the first row, for a log without dates.")
     ] = None,
     *,
     table: TableOptions,

@@ -1,4 +1,4 @@
-"""labctl info"""
+"""`labctl info`: the summary of a recording."""
 
 import json
 from pathlib import Path

@@ -1,9 +1,12 @@
+"""`labctl init`: copying an example rig into a folder."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from labctl.base.errors import InputError, suggest
+from labctl.cli._options import option
 
 app = typer.Typer()
 
@@ -12,7 +15,7 @@ app = typer.Typer()
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Created if it is not there.")],
     example: Annotated[
-        str, typer.Option(metavar="NAME", help="pilot, mbr-sidestream, mbr-submerged or respirometer.")
+        str, option("--example", "NAME", "pilot, mbr-sidestream, mbr-submerged or respirometer.")
     ] = "pilot",
 ) -> None:
     """Copy an example rig into a folder, to make it your own."""

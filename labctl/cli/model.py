@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labctl.base.errors import InputError, suggest
+from labctl.cli._options import option
 from labctl.cli._run import RigArgument
 
 if TYPE_CHECKING:
@@ -59,17 +60,18 @@ def steady(
 def sweep(
     rig: RigArgument,
     srt: Annotated[
-        str | None, typer.Option(metavar="VALUES", help='Sludge ages in d: "10,20,30" or "10 to 60 by 5".')
+        str | None, option("--srt", "VALUES", 'Sludge ages in d: "10,20,30" or "10 to 60 by 5".')
     ] = None,
-    do: Annotated[str | None, typer.Option(metavar="VALUES", help="DO setpoints in mg/L.")] = None,
+    do: Annotated[str | None, option("--do", "VALUES", "DO setpoints in mg/L.")] = None,
     recycle: Annotated[
-        str | None, typer.Option(metavar="VALUES", help="Flows of the rig's first recycle, in L/d.")
+        str | None, option("--recycle", "VALUES", "Flows of the rig's first recycle, in L/d.")
     ] = None,
     limit: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE",
-            help="The most cod, ammonium, nitrate, nitrogen, smp or tss, in mg/L. Repeatable.",
+        option(
+            "--limit",
+            "NAME=VALUE",
+            "The most cod, ammonium, nitrate, nitrogen, smp or tss, in mg/L. Repeatable.",
         ),
     ] = None,
     best: Annotated[int, typer.Option(min=1, max=100, help="How many points get a robustness index.")] = 5,

@@ -1,4 +1,4 @@
-"""labctl status, get, set and do"""
+"""`labctl status`, `get`, `set` and `do`: reading and commanding a running rig."""
 
 import json
 import re
@@ -9,6 +9,7 @@ import typer
 
 from labctl.base.errors import RefusedError
 from labctl.cli._client import DEFAULT_URL, Client, TokenFileOption, UrlOption
+from labctl.cli._options import option
 
 app = typer.Typer()
 
@@ -50,9 +51,7 @@ def get(
 def set_(
     name: NameArgument,
     value: Annotated[list[str], typer.Argument(metavar="VALUE", help="Such as 25, 7.5 min, on or auto.")],
-    duration: Annotated[
-        str | None, typer.Option("--for", metavar="DURATION", help="How long an override lasts.")
-    ] = None,
+    duration: Annotated[str | None, option("--for", "DURATION", "How long an override lasts.")] = None,
     url: UrlOption = DEFAULT_URL,
     token_file: TokenFileOption = None,
     as_json: JsonOption = False,

@@ -1,4 +1,4 @@
-"""labctl replay"""
+"""`labctl replay`: running a recording through the control code again."""
 
 import sys
 import time
@@ -8,7 +8,9 @@ from typing import Annotated
 import typer
 
 from labctl.base.errors import InputError, RefusedError
+from labctl.cli._options import option
 from labctl.cli._run import parse_speed, set_commands
+from labctl.cli._table import print_notes
 
 app = typer.Typer()
 
@@ -37,19 +39,15 @@ def replay(
     sim: Annotated[
         bool, typer.Option("--sim", help="Close the loop: take the readings from the simulated plant.")
     ] = False,
-    rig: Annotated[
-        str | None, typer.Option("--rig", metavar="RIG", help="Use this rig in place of the recorded one.")
-    ] = None,
+    rig: Annotated[str | None, option("--rig", "RIG", "Use this rig in place of the recorded one.")] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option(
-            "--set", metavar="NAME=VALUE", help="Fix a setpoint, whatever operators set. Can be repeated."
-        ),
+        option("--set", "NAME=VALUE", "Fix a setpoint, whatever operators set. Can be repeated."),
     ] = None,
-    start: Annotated[str | None, typer.Option("--from", metavar="T", help=_MOMENT)] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="T", help=_MOMENT)] = None,
+    start: Annotated[str | None, option("--from", "T", _MOMENT)] = None,
+    end: Annotated[str | None, option("--to", "T", _MOMENT)] = None,
     speed: Annotated[
-        str | None, typer.Option(metavar="N|max", help="Times real time. By default max, or 1 with --broker.")
+        str | None, option("--speed", "N|max", "Times real time. By default max, or 1 with --broker.")
     ] = None,
     output: Annotated[
         Path | None,
@@ -57,14 +55,15 @@ def replay(
     ] = None,
     broker: Annotated[
         str,
-        typer.Option(
-            metavar="ADDRESS",
-            help="Publish under labctl/<rig>.replay/ at mqtt[s]://HOST:PORT or embedded[:PORT].",
+        option(
+            "--broker",
+            "ADDRESS",
+            "Publish under labctl/<rig>.replay/ at mqtt[s]://HOST:PORT or embedded[:PORT].",
         ),
     ] = "off",
     seed: Annotated[int, typer.Option(min=0, help="With --sim: the seed of the plant's noise.")] = 0,
     tolerance: Annotated[
-        float, typer.Option(metavar="PERCENT", help="With --sim: how far a mean may be from the record's.")
+        float, option("--tolerance", "PERCENT", "With --sim: how far a mean may be from the record's.")
     ] = 5,
 ) -> None:
     """Run a recording through the control code again. Exits 1 if anything comes out differently."""
@@ -103,8 +102,7 @@ def replay(
         summary = run_loop(until_stopped())
     finally:
         progress.clear()
-    for note in summary.notes:
-        print(f"note: {note}", file=sys.stderr)
+    print_notes(summary.notes)
     print(summary.text)
     if plan.stop.is_set():
         raise RefusedError("the replay was stopped before its end")

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option
 
 app = typer.Typer()
 
@@ -17,11 +18,9 @@ def report(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.html", help="The file to write.")],
     start: Annotated[
         str | None,
-        typer.Option(
-            "--from", metavar="TIME", help="An ISO time, or a duration: 2h from the start, -7d from the end."
-        ),
+        option("--from", "TIME", "An ISO time, or a duration: 2h from the start, -7d from the end."),
     ] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="End at such a time.")] = None,
+    end: Annotated[str | None, option("--to", "TIME", "End at such a time.")] = None,
 ) -> None:
     """Write results, plots, indicators, calibrations and events to one self-contained HTML file."""
     from labctl.base.files import output_file

@@ -1,10 +1,13 @@
+"""`labctl run`: starting the daemon."""
+
 import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, error_prefix
+from labctl.cli._options import option
 from labctl.cli._run import (
     BrokerOption,
     RigArgument,
@@ -24,18 +27,16 @@ def run(
     sim: Annotated[
         bool, typer.Option("--sim", help="Put a simulated plant in place of the devices.")
     ] = False,
-    speed: Annotated[str, typer.Option(metavar="N|max", help="With --sim: times real time.")] = "1",
-    duration: Annotated[str | None, typer.Option("--for", metavar="6h", help="Stop after this time.")] = None,
+    speed: Annotated[str, option("--speed", "N|max", "With --sim: times real time.")] = "1",
+    duration: Annotated[str | None, option("--for", "6h", "Stop after this time.")] = None,
     seed: Annotated[int, typer.Option(help="With --sim: the same seed gives the same run.")] = 0,
     recording: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Created or continued. By default NAME.db or NAME-sim.db, by the rig."
-        ),
+        option("--recording", "FILE", "Created or continued. By default NAME.db or NAME-sim.db, by the rig."),
     ] = None,
     settings: SetOption = None,
     recipe: Annotated[
-        list[str] | None, typer.Option(metavar="APPARATUS=NAME", help="Start a recipe. Can be repeated.")
+        list[str] | None, option("--recipe", "APPARATUS=NAME", "Start a recipe. Can be repeated.")
     ] = None,
     broker: BrokerOption = None,
     web: WebOption = None,
@@ -51,10 +52,8 @@ def run(
 
     if parse_speed(speed) != 1 and not sim:
         raise InputError("--speed needs --sim: real hardware runs in real time")
-    try:
+    with error_prefix(f"--for {duration}"):
         duration_s = math.inf if duration is None else parse_quantity(duration, "s")
-    except InputError as error:
-        raise InputError(f"--for {duration}: {error}") from None
     if duration_s <= 0:
         raise InputError(f"--for {duration}: give a time above zero, such as 6h")
     commands = set_commands(settings)
@@ -63,10 +62,7 @@ def run(
     loaded = load_rig(rig)
     # Beside the rig file, so that a start from another folder still continues the same recording.
     folder = Path() if loaded.folder == EXAMPLES else loaded.folder
-    recording = recording or folder / f"{loaded.name}{'-sim' * sim}.db"
+    recording = recording or folder / (f"{loaded.name}-sim.db" if sim else f"{loaded.name}.db")
     start_logging()
-    run_loop(
-        run_daemon(
-            RunOptions(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web)
-        )
-    )
+    options = RunOptions(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web)
+    run_loop(run_daemon(options))

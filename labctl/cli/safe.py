@@ -1,3 +1,5 @@
+"""`labctl safe`: writing every output's safe value without the daemon."""
+
 import typer
 
 from labctl.base.errors import RefusedError

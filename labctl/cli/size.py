@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from labctl.base.errors import InputError, suggest
+from labctl.base.examples import EXAMPLES
+from labctl.cli._options import option
 
 if TYPE_CHECKING:
     from labctl.base.settings import TomlTable
@@ -26,15 +28,15 @@ def size(
     ] = None,
     recordings: Annotated[
         list[Path] | None,
-        typer.Option(
+        option(
             "--from",
-            metavar="RECORDING",
-            help="Take a pilot's flux, permeability and kinetics where FILE gives none. May be repeated.",
+            "RECORDING",
+            "Take a pilot's flux, permeability and kinetics where FILE gives none. May be repeated.",
         ),
     ] = None,
     beside: Annotated[
         str | None,
-        typer.Option(metavar="METHOD[=FILE]", help="Set a second design beside it, by default from FILE."),
+        option("--beside", "METHOD[=FILE]", "Set a second design beside it, by default from FILE."),
     ] = None,
     example: Annotated[bool, typer.Option("--example", help="Print an input to start from.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
@@ -87,8 +89,6 @@ def _json(designs: "list[Design]") -> str:
 
 
 def _example(method: str) -> Path:
-    from labctl.base.examples import EXAMPLES
-
     return EXAMPLES / "sizing" / f"{method}.toml"
 
 

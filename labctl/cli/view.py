@@ -1,4 +1,4 @@
-"""labctl view"""
+"""`labctl view`: a finished recording in the dashboard."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli._options import option
 
 app = typer.Typer()
 
@@ -14,7 +15,7 @@ app = typer.Typer()
 def view(
     path: Annotated[Path, typer.Argument(metavar="RECORDING")],
     web: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="A loopback address. Port 0 is any that is free.")
+        str, option("--web", "HOST:PORT", "A loopback address. Port 0 is any that is free.")
     ] = "127.0.0.1:0",
 ) -> None:
     """Open a recording in the dashboard's pages."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +10,7 @@ import typer
 
 from labctl.base.errors import InputError
 from labctl.cli._options import option, option_group
-from labctl.cli._table import TableOptions, print_notes
+from labctl.cli._table import TableOptions, print_notes, table_options
 from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, optional, period_s, quantity, show
 
 if TYPE_CHECKING:
@@ -76,19 +76,22 @@ class RespirometryOptions:
     vss: Vss = None
     as_json: Json = False
     plot: PlotFile = None
+    table: TableOptions = field(kw_only=True)
 
     @property
     def temperature_c(self) -> float | None:
-        """None also if a column is named."""
+        """--temperature as a number. None if it is absent, or names a column."""
         if self.temperature is None or not re.match(r"\s*[-+.\d]", self.temperature):
             return None
         return quantity(self.temperature, "--temperature", "°C", 0, 60)
 
-    def reduced(self, analysis: str, table: TableOptions) -> list["Reduced"]:
-        """The sources, if they are tables of results."""
+    def reduced(self, analysis: str) -> list["Reduced"]:
+        """Read the sources as tables of worked-out results. Empty if they hold raw readings."""
         from labctl.results.respirometry.reduced import read_reduced
 
-        read = [read_reduced(path, analysis, table, self._prefix(path)) for path in distinct(self.sources)]
+        read = [
+            read_reduced(path, analysis, self.table, self._prefix(path)) for path in distinct(self.sources)
+        ]
         tables = [each for each in read if each]
         if tables and len(tables) < len(read):
             raise InputError(
@@ -98,26 +101,19 @@ class RespirometryOptions:
             print_notes(each.table.notes)
         return tables
 
-    def runs(self, analysis: str, table: TableOptions, *timed: Timed) -> list["Experiment"]:
+    def runs(self, analysis: str, *timed: Timed) -> list["Experiment"]:
         from labctl.results.respirometry.runs import Given, find_runs
         from labctl.results.source import open_source
 
         temperature = self.temperature if self.temperature_c is None else self.temperature_c
-        given = Given(
-            self.apparatus,
-            self.do,
-            self.aeration,
-            probe_lag_s(self.probe_lag),
-            temperature,
-            vss_g_l(self.vss),
-        )
+        lag_s, solids_g_l = probe_lag_s(self.probe_lag), vss_g_l(self.vss)
+        given = Given(self.apparatus, self.do, self.aeration, lag_s, temperature, solids_g_l)
         runs = []
         for path in distinct(self.sources):
-            with open_source(path, table) as source:
+            with open_source(path, self.table) as source:
                 doses = [dose for each in timed for dose in _doses(source, *each)]
-                own = find_runs(
-                    source, analysis, replace(given, doses=doses), *period_s(source, self.start, self.end)
-                )
+                period = period_s(source, self.start, self.end)
+                own = find_runs(source, analysis, replace(given, doses=doses), *period)
             print_notes(dict.fromkeys(source.notes))
             runs += [replace(run, name=f"{self._prefix(path)}{run.name}".strip()) for run in own]
         return runs
@@ -136,11 +132,10 @@ def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | N
     doses = []
     for text in texts or ():
         time, _, amount = text.partition("=")
-        time_s = (
-            parse_moment(source.recording, time, name) / 1000
-            if source.recording
-            else quantity(time, name, "s")
-        )
+        if source.recording:
+            time_s = parse_moment(source.recording, time, name) / 1000
+        else:
+            time_s = quantity(time, name, "s")
         if substance == "inhibitor" and not amount:
             raise InputError(f"{name} takes a time and the inhibitor's concentration, such as 5h=200mg/L")
         doses.append(Dose(time_s, substance, optional(amount or None, name, "mg/L", 1e-6, _MOST_MG_L)))
@@ -149,4 +144,4 @@ def _doses(source: "Source", name: str, substance: str, texts: Sequence[str] | N
     return doses
 
 
-respirometry_options = option_group("test", RespirometryOptions)
+respirometry_options = option_group("test", table_options(RespirometryOptions))

@@ -1,4 +1,4 @@
-"""The options that every analysis takes, and the one way in which a result is shown."""
+"""The options that every analysis takes, and the printing and plotting of its result."""
 
 import json
 import math
@@ -11,27 +11,20 @@ import typer
 
 from labctl.base.errors import InputError
 from labctl.base.page import Part, page
+from labctl.cli._options import option
 
 if TYPE_CHECKING:
     from labctl.results.result import Result
     from labctl.results.source import Source
 
-Apparatus = Annotated[
-    str | None, typer.Option("--apparatus", metavar="NAME", help="Only this apparatus of a recording.")
-]
+Apparatus = Annotated[str | None, option("--apparatus", "NAME", "Only this apparatus of a recording.")]
 From = Annotated[
     str | None,
-    typer.Option(
-        "--from",
-        metavar="TIME",
-        help="Start this long after the first row; in a recording, also at an ISO time.",
-    ),
+    option("--from", "TIME", "Start this long after the first row; in a recording, also at an ISO time."),
 ]
-To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End at such a time.")]
+To = Annotated[str | None, option("--to", "TIME", "End at such a time.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-PlotFile = Annotated[
-    Path | None, typer.Option("--plot", metavar="FILE", help="Also write the plots to this HTML file.")
-]
+PlotFile = Annotated[Path | None, option("--plot", "FILE", "Also write the plots to this HTML file.")]
 
 
 def show(result: "Result", as_json: bool, plot: Path | None) -> None:

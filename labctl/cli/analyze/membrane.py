@@ -1,7 +1,7 @@
 """`labctl analyze flux-step` and `labctl analyze fouling`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -37,26 +37,26 @@ class MembraneOptions:
     ] = None
     as_json: Json = False
     plot: PlotFile = None
+    table: TableOptions = field(kw_only=True)
 
-    def run(self, analysis: Callable[..., "Result"], table: TableOptions, **settings: float | None) -> None:
+    def run(self, analysis: Callable[..., "Result"], **settings: float | None) -> None:
         """Run `analysis` on the source, and show its result."""
         from labctl.results.membrane.log import MembraneColumns
         from labctl.results.source import open_source
 
         area_m2 = optional(self.area, "--area", "m2", 1e-5, 1e6)
         columns = MembraneColumns(self.tmp, self.filtering, self.flux, self.flow, area_m2, self.temperature)
-        with open_source(self.source, table) as source:
+        with open_source(self.source, self.table) as source:
             period = period_s(source, self.start, self.end)
             result = analysis(source, self.apparatus, *period, columns, **settings)
         print_notes(source.notes)
         show(result, self.as_json, self.plot)
 
 
-membrane_options = option_group("membrane", MembraneOptions)
+membrane_options = option_group("membrane", table_options(MembraneOptions))
 
 
 @app.command()
-@table_options
 @membrane_options
 def flux_step(
     threshold: Annotated[
@@ -64,18 +64,16 @@ def flux_step(
     ] = None,
     *,
     membrane: MembraneOptions,
-    table: TableOptions,
 ) -> None:
     """The critical flux, from a test in which the flux rises in steps."""
     from labctl.analysis.membrane.steps import THRESHOLD_KPA_MIN
     from labctl.results.membrane.flux_step import flux_step
 
     rise = optional(threshold, "--threshold", "kPa/min", 1e-5, 100) or THRESHOLD_KPA_MIN
-    membrane.run(flux_step, table, threshold_kpa_min=rise)
+    membrane.run(flux_step, threshold_kpa_min=rise)
 
 
 @app.command()
-@table_options
 @membrane_options
 def fouling(
     limit: Annotated[
@@ -83,9 +81,8 @@ def fouling(
     ] = None,
     *,
     membrane: MembraneOptions,
-    table: TableOptions,
 ) -> None:
     """Reversible and irreversible fouling, recovery, and the days left until a clean."""
     from labctl.results.membrane.fouling import fouling
 
-    membrane.run(fouling, table, limit_kpa=optional(limit, "--limit", "kPa", 0.1, 10_000))
+    membrane.run(fouling, limit_kpa=optional(limit, "--limit", "kPa", 0.1, 10_000))

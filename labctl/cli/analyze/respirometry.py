@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from labctl.cli._options import option
-from labctl.cli._table import TableOptions, table_options
 from labctl.cli.analyze._respirometry import (
     Kla,
     RespirometryOptions,
@@ -33,7 +32,6 @@ def _yield(text: str | None) -> float | None:
 
 
 @app.command("yield")
-@table_options
 @respirometry_options
 def yield_(
     dose: Doses = None,
@@ -43,42 +41,38 @@ def yield_(
     kla: Kla = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """Y_H, K_S and ΔO₂, from doses of acetate."""
     from labctl.results.respirometry.pulses import analyze_yield
     from labctl.results.respirometry.reduced import reduced_yield
 
     known = optional(cod, "--cod", "mg/L", 0.01, 1e5), kla_per_h(kla)
-    if tables := test.reduced("yield", table):
+    if tables := test.reduced("yield"):
         test.show(reduced_yield(tables, test.temperature_c))
     else:
-        test.show(analyze_yield(test.runs("yield", table, ("--dose", "acetate", dose)), *known))
+        test.show(analyze_yield(test.runs("yield", ("--dose", "acetate", dose)), *known))
 
 
 @app.command()
-@table_options
 @respirometry_options
 def decay(
     dose: Doses = None,
     y_h: Annotated[str | None, option("--yield", "Y_H", "Y_H for the ASM1 form.  [default: 0.67]")] = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """b_H and its ASM1 form, from days of endogenous respiration."""
     from labctl.results.respirometry.rates import ASM1_YIELD, analyze_decay
     from labctl.results.respirometry.reduced import reduced_decay
 
     known = _yield(y_h) or ASM1_YIELD
-    if tables := test.reduced("decay", table):
+    if tables := test.reduced("decay"):
         test.show(reduced_decay(tables, test.temperature_c, known))
     else:
-        test.show(analyze_decay(test.runs("decay", table, ("--dose", "acetate", dose)), known))
+        test.show(analyze_decay(test.runs("decay", ("--dose", "acetate", dose)), known))
 
 
 @app.command()
-@table_options
 @respirometry_options
 def growth(
     dose: Doses = None,
@@ -87,17 +81,15 @@ def growth(
     ] = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """μ_max and the lag phase, from a large dose of acetate."""
     from labctl.results.respirometry.rates import analyze_growth
 
     known = optional(b_h, "--decay", "1/d", 0, 10)
-    test.show(analyze_growth(test.runs("growth", table, ("--dose", "acetate", dose)), known))
+    test.show(analyze_growth(test.runs("growth", ("--dose", "acetate", dose)), known))
 
 
 @app.command()
-@table_options
 @respirometry_options
 def inhibition(
     dose: Doses = None,
@@ -111,21 +103,19 @@ def inhibition(
     ] = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """Inhibition on ΔO₂ and on peak OUR, and EC50."""
     from labctl.results.respirometry.inhibition import analyze_inhibition
     from labctl.results.respirometry.reduced import reduced_inhibition
 
-    if tables := test.reduced("inhibition", table):
+    if tables := test.reduced("inhibition"):
         test.show(reduced_inhibition(tables, vss_g_l(test.vss)))
     else:
         timed = ("--dose", "acetate", dose), ("--inhibitor", "inhibitor", inhibitor)
-        test.show(analyze_inhibition(test.runs("inhibition", table, *timed)))
+        test.show(analyze_inhibition(test.runs("inhibition", *timed)))
 
 
 @app.command()
-@table_options
 @respirometry_options
 def rbcod(
     dose: Doses = None,
@@ -138,17 +128,15 @@ def rbcod(
     kla: Kla = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """The readily biodegradable COD of a wastewater."""
     from labctl.results.respirometry.pulses import analyze_rbcod
 
     known = _yield(y_h), optional(dilution, "--dilution", "", 1, 1e6), kla_per_h(kla)
-    test.show(analyze_rbcod(test.runs("rbcod", table, ("--dose", "wastewater", dose)), *known))
+    test.show(analyze_rbcod(test.runs("rbcod", ("--dose", "wastewater", dose)), *known))
 
 
 @app.command()
-@table_options
 @respirometry_options
 def nitrification(
     dose: Doses = None,
@@ -157,20 +145,18 @@ def nitrification(
     ] = None,
     *,
     test: RespirometryOptions,
-    table: TableOptions,
 ) -> None:
     """The nitrification rate, from a dose of ammonium and then ATU."""
     from labctl.results.respirometry.rates import analyze_nitrification
 
     timed = ("--dose", "ammonium", dose), ("--atu", "atu", atu)
-    test.show(analyze_nitrification(test.runs("nitrification", table, *timed)))
+    test.show(analyze_nitrification(test.runs("nitrification", *timed)))
 
 
 @app.command()
-@table_options
 @respirometry_options
-def kla(*, test: RespirometryOptions, table: TableOptions) -> None:
+def kla(*, test: RespirometryOptions) -> None:
     """The oxygen transfer coefficient, from a rise of DO with the air on."""
     from labctl.results.respirometry.rates import analyze_kla
 
-    test.show(analyze_kla(test.runs("kla", table)))
+    test.show(analyze_kla(test.runs("kla")))
