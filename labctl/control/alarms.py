@@ -12,13 +12,13 @@ Priority = Literal["low", "medium", "high"]
 
 class Alarm(Trigger):
     priority: Priority = "medium"
-    remembers: ClassVar[bool] = False
+    delay_runs_back: ClassVar[bool] = False
 
 
 class FaultAlarm(Alarm):
-    """Its delay runs back while all is well, instead of being reset, to catch a probe that flickers."""
+    """An alarm whose delay runs back, instead of being reset, to catch a probe that flickers."""
 
-    remembers = True
+    delay_runs_back = True
 
 
 @dataclass
@@ -51,7 +51,8 @@ class Alarms:
                     self._announce(name, "cleared")
             elif not holds(values):
                 if state.pending_s:
-                    state.pending_s = max(state.pending_s - io.dt, 0.0) * self.alarms[name].remembers
+                    runs_back = self.alarms[name].delay_runs_back
+                    state.pending_s = max(state.pending_s - io.dt, 0.0) if runs_back else 0.0
             elif state.pending_s < self.alarms[name].delay:
                 state.pending_s += io.dt
             else:

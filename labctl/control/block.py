@@ -1,4 +1,4 @@
-"""What a block is: one small control or measuring job, with its settings apart from its state."""
+"""The base class of blocks: small control or measuring jobs, with their settings apart from their state."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -13,13 +13,19 @@ StateT = TypeVar("StateT")
 Effect = Callable[[], None]
 
 
+def low_pass(filtered: float | None, reading: float, time_constant_s: float, dt: float) -> float:
+    """One step of a first-order filter. If `filtered` is None, it starts from `reading`."""
+    before = reading if filtered is None else filtered
+    return before + (reading - before) * dt / (time_constant_s + dt)
+
+
 @dataclass
 class NoState:
     pass
 
 
 class Block(Settings, Generic[StateT]):
-    """The fields are the keys of the block's table. A block uses no I/O, clock or randomness."""
+    """A block's fields are the keys of its table in the rig file. It uses no I/O, clock or randomness."""
 
     State: ClassVar[type[Any]] = NoState
     """A dataclass of JSON values with a default for each. All that the block remembers must be in it."""
@@ -28,13 +34,13 @@ class Block(Settings, Generic[StateT]):
 
     @abstractmethod
     def step(self, state: StateT, io: Io) -> None:
-        """One scan. An output that is not put into `io.demands` goes to its safe value."""
+        """Run one scan. An output that is not put into `io.demands` goes to its safe value."""
 
     def rest(self, state: StateT, io: Io) -> None:
-        """One scan while the block is stopped."""
+        """Run one scan while the block is stopped."""
 
     def interrupted(self, state: StateT) -> None:
-        """The daemon was down. Forget whatever must not span the gap."""
+        """Called after a restart of the daemon, to forget whatever must not span the gap."""
 
     def ordered(self) -> tuple[tuple[str, str], ...]:
         """Pairs of values of which the first must stay below the second."""

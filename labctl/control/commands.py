@@ -1,4 +1,4 @@
-"""Checking a command against the present state. Nothing changes until its effect is called."""
+"""Operator commands (set, start, stop, reset...). `prepare` checks one; only its effect changes anything."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ def prepare(scan: ScanState, command: Command) -> Prepared:
     apparatus, _, action = command.target.partition(".")
     if action in ACTIONS and apparatus in (RIG, *program.apparatus):
         return Prepared(ACTIONS[action](scan, apparatus, command), command.value)
-    for name in _within(apparatus, program.blocks) if apparatus != RIG else ():
+    for name in _of_apparatus(apparatus, program.blocks) if apparatus != RIG else ():
         if action in (block := program.blocks[name].block).actions():
             return Prepared(block.prepare(action, command, scan.states[name], scan.io), command.value)
     raise InputError(
@@ -61,11 +61,9 @@ def prepare(scan: ScanState, command: Command) -> Prepared:
 
 def check_order(program: Program, values: Mapping[str, Any]) -> None:
     def describe(key: str) -> str:
-        return (
-            f"{key} ({program.signals[key].show(values[key])})"
-            if key in program.signals
-            else f"{values[key]:g}"
-        )
+        if key in program.signals:
+            return f"{key} ({program.signals[key].show(values[key])})"
+        return f"{values[key]:g}"
 
     for wired in program.blocks.values():
         for low, high in wired.block.ordered():
@@ -132,12 +130,8 @@ def _override(scan: ScanState, signal: Signal, command: Command) -> Prepared:
 
     def effect() -> None:
         outputs.state.manual[name] = (value, io.now + duration_s)
-        io.event(
-            name,
-            "manual",
-            f"{name} is {signal.show(value)} in manual for {show_duration(duration_s)}",
-            signal=name,
-        )
+        message = f"{name} is {signal.show(value)} in manual for {show_duration(duration_s)}"
+        io.event(name, "manual", message, signal=name)
 
     return Prepared(effect, value)
 
@@ -150,13 +144,13 @@ def _duration_s(command: Command, default_s: float, longest_s: float) -> float:
     return duration_s
 
 
-def _within(apparatus: str, names: Iterable[str]) -> list[str]:
+def _of_apparatus(apparatus: str, names: Iterable[str]) -> list[str]:
     return [name for name in names if apparatus == RIG or name.startswith(f"{apparatus}.")]
 
 
 def _chosen(apparatus: str, command: Command, names: Collection[str], what: str) -> list[str]:
     """The one of `names` that the command picks, or all those of the apparatus."""
-    names = _within(apparatus, names)
+    names = _of_apparatus(apparatus, names)
     if command.value is None:
         return names
     word = str(command.value)
@@ -198,7 +192,7 @@ def _halt(scan: ScanState, blocks: list[str], outputs: Iterable[str]) -> None:
 def _stop(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Stop the named block, or all. Their outputs go to their safe values, and overrides end."""
     names = _chosen(apparatus, command, _controls(scan), "block")
-    outputs = _within(apparatus, scan.program.outputs)
+    outputs = _of_apparatus(apparatus, scan.program.outputs)
     if command.value is not None:
         outputs = list(scan.program.blocks[names[0]].outputs)
     return lambda: _halt(scan, names, outputs)
@@ -209,7 +203,7 @@ def _estop(scan: ScanState, apparatus: str, command: Command) -> Effect:
 
     def effect() -> None:
         scan.emergency_stops.update(scan.program.apparatus if apparatus == RIG else [apparatus])
-        _halt(scan, _within(apparatus, _controls(scan)), _within(apparatus, scan.program.outputs))
+        _halt(scan, _of_apparatus(apparatus, _controls(scan)), _of_apparatus(apparatus, scan.program.outputs))
 
     return effect
 

@@ -1,4 +1,4 @@
-"""Conditions as a rig file writes them: "level < 14 L", "aeration and bio_phase is aerobic"."""
+"""Parsing and testing a rig file's conditions: "level < 14 L", "aeration and bio_phase is aerobic"."""
 
 import dataclasses
 import operator
@@ -27,7 +27,7 @@ class Condition:
 
 
 def parse_condition(scope: Scope, text: object, deadband: object = None) -> Condition:
-    """`and` binds tighter than `or`. A `deadband` moves the last comparison so that it holds for longer."""
+    """Parse a condition. `and` binds tighter than `or`. A `deadband` widens the last comparison."""
     if not isinstance(text, str):
         raise InputError('expected a condition in quotes, such as "level < 14 L"')
     words = " ".join(text.split())

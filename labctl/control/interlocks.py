@@ -1,4 +1,4 @@
-"""Interlocks, which have the last word over blocks, recipes and manual overrides."""
+"""Interlocks (limit, exclusive and cap), which overrule blocks, recipes and manual overrides."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ class Trigger(Settings):
         ]
         | None
     ) = None
-    """Holds the condition `when` as the deadband widens it."""
+    """The condition `when`, widened by the deadband."""
     until: When | None = None
     message: str = ""
 
@@ -58,17 +58,17 @@ class Interlock(Settings):
         return None
 
     def note(self, state: InterlockState, output: str, volume_ml: float, end_s: float) -> None:
-        """A pulse was given."""
+        """Record a pulse that was given."""
 
     def note_refusal(self, state: InterlockState, output: str, now: float) -> None:
-        """A pulse was not given, because this interlock forbids it."""
+        """Record a pulse that this interlock forbade."""
 
     def can_reset(self, state: InterlockState, values: Values) -> bool:
         return True
 
 
 class Limit(Trigger, Interlock):
-    """Keeps outputs at their safe values while a condition holds, and also while nobody can tell."""
+    """Keeps outputs at their safe values while a condition holds, or lacks a good reading."""
 
     def blocks(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
         if state.tripped and not self.latch and self.is_over(values):

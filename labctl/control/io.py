@@ -1,4 +1,4 @@
-"""A block's whole view of the world during one scan."""
+"""`Io`: the values, output demands and events that blocks read and write during one scan."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -56,7 +56,7 @@ class Io:
                 self.frame.dated_ms[name] = round(dated_s * 1000)
 
     def withdraw(self, name: str, quality: Quality = Quality.STALE) -> None:
-        """Say that a signal has no value at present. Only the change is recorded."""
+        """Mark a signal as having no value at present. Only the change is recorded."""
         if self.flaws.get(name) is not quality:
             self.values[name] = None
             self.flaws[name] = self.frame.samples[name] = quality

@@ -1,4 +1,4 @@
-"""The last stage of a scan: from what blocks and operators ask, past the interlocks, to what is written."""
+"""The output stage of a scan: applies manual overrides and interlocks to demands, and starts pulses."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -30,7 +30,7 @@ def total_signal(output: str) -> str:
 
 
 def safe_values(outputs: Mapping[str, Output]) -> dict[str, Value]:
-    """Of the steady outputs. A pulse output has no level to write."""
+    """The safe value of each steady output. A pulse output has no level to write."""
     return {name: output.safe for name, output in outputs.items() if output.pulse_s is None}
 
 
@@ -50,13 +50,15 @@ class OutputStage:
         self.outputs, self.interlocks, self._io = outputs, interlocks, io
         self.safe = safe_values(outputs)
         self._devices = sorted({output.online for output in outputs.values()})
-        self._asked: dict[str, Value] = {}
+        self._last_demands: dict[str, Value] = {}
         self.load(OutputsState())
 
     def load(self, state: OutputsState) -> None:
-        self.state, self._asked = state, {}
+        self.state, self._last_demands = state, {}
         state.interlocks = {name: state.interlocks.get(name, InterlockState()) for name in self.interlocks}
-        self._guards = [(name, each, state.interlocks[name]) for name, each in self.interlocks.items()]
+        self._interlock_states = [
+            (name, each, state.interlocks[name]) for name, each in self.interlocks.items()
+        ]
 
     def step(self, emergency_stops: Collection[str]) -> None:
         io, state = self._io, self.state
@@ -98,22 +100,24 @@ class OutputStage:
             return "its device does not answer"
         if io.now < self.state.pulse_ends_s.get(name, -math.inf):
             return "its last pulse is still running"
-        reasons = (guard.forbids(state, name, volume_ml, io.now) for guard, state in self._guards_of(name))
+        reasons = (each.forbids(state, name, volume_ml, io.now) for each, state in self._interlocks_on(name))
         return next(filter(None, reasons), None)
 
     def waiting_dose(self, name: str) -> str | None:
         """An output that the next scan doses, and that is `name` or shares an interlock with it."""
-        related = {name, *(other for interlock, _ in self._guards_of(name) for other in interlock.holds)}
+        related = {name, *(other for interlock, _ in self._interlocks_on(name) for other in interlock.holds)}
         return next((other for other in self._io.doses_ml if other in related), None)
 
-    def _guards_of(self, name: str) -> list[tuple[Interlock, InterlockState]]:
-        return [(interlock, state) for _, interlock, state in self._guards if name in interlock.holds]
+    def _interlocks_on(self, name: str) -> list[tuple[Interlock, InterlockState]]:
+        return [
+            (interlock, state) for _, interlock, state in self._interlock_states if name in interlock.holds
+        ]
 
     def _held(self, emergency_stops: Collection[str]) -> dict[str, str]:
         io = self._io
         held: dict[str, str] = {}
         values, now, dt = io.values, io.now, io.dt
-        for name, interlock, state in self._guards:
+        for name, interlock, state in self._interlock_states:
             if reason := interlock.blocks(state, values, now, dt):
                 held = dict.fromkeys(interlock.holds, f"interlock {name}: {reason}") | held
             if values[name] is not state.tripped:
@@ -125,10 +129,10 @@ class OutputStage:
     def _write(self, demands: dict[str, Value]) -> None:
         io, state = self._io, self.state
         offline = [device for device in self._devices if not io.values[device]]
-        if demands == self._asked and offline == state.offline:
+        if demands == self._last_demands and offline == state.offline:
             return
-        before = self._asked if offline == state.offline else {}
-        self._asked, state.offline = demands, offline
+        before = self._last_demands if offline == state.offline else {}
+        self._last_demands, state.offline = demands, offline
         for name, demand in demands.items():
             if name in before and before[name] == demand:
                 continue
@@ -147,7 +151,7 @@ class OutputStage:
         assert output.pulse_s is not None and output.signal.maximum is not None
         volume_ml = min(volume_ml, output.signal.maximum)
         if not volume_ml > 0 or self.why_no_pulse(name, volume_ml):
-            for interlock, state in self._guards_of(name):
+            for interlock, state in self._interlocks_on(name):
                 if interlock.forbids(state, name, volume_ml, io.now):
                     interlock.note_refusal(state, name, io.now)
             return
@@ -155,7 +159,7 @@ class OutputStage:
             output.pulse_s * volume_ml / io.values[pulse_volume_signal(name)], 3
         )
         end_s = self.state.pulse_ends_s[name] = io.now + duration_s
-        for interlock, state in self._guards_of(name):
+        for interlock, state in self._interlocks_on(name):
             interlock.note(state, name, volume_ml, end_s)
         self.state.totals_ml[name] = self.state.totals_ml.get(name, 0.0) + volume_ml
         io.put(name, volume_ml)

@@ -1,4 +1,4 @@
-"""All that the scan needs to know of a rig."""
+"""`Program`: the signals, blocks, outputs, interlocks and alarms of a rig, as the scan needs them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

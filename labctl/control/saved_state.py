@@ -46,10 +46,8 @@ def load(scan: Scan, text: str) -> None:
     _load_progress(scan, saved)
     for name, signal in scan.program.signals.items():
         value = saved["values"].get(name)
-        fits = isinstance(value, str) == (signal.type == "state") and (
-            not signal.choices or value in signal.choices
-        )
-        if signal.role != Role.SETPOINT and fits:
+        fits_type = isinstance(value, str) == (signal.type == "state")
+        if signal.role != Role.SETPOINT and fits_type and (not signal.choices or value in signal.choices):
             io.values[name] = value
     io.flaws = {
         name: Quality(flaw) for name, flaw in saved["flaws"].items() if io.values.get(name, 0) is None
@@ -92,7 +90,7 @@ _adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
 def _load_safeguards(scan: Scan, saved: dict[str, Any]) -> None:
-    """What no restart may forget: stops, latches, dose caps, alarms and lab results."""
+    """Load what no restart may forget: stops, latches, dose caps, alarms and lab results."""
     program = scan.program
     controls = {name for name, wired in program.blocks.items() if wired.block.controls}
     scan.stopped = controls & (set(saved["stopped"]) | (scan.stopped - saved["blocks"].keys()))
@@ -118,7 +116,7 @@ def _load_progress(scan: Scan, saved: dict[str, Any]) -> None:
 
 
 def _load_setpoints(scan: Scan, saved: dict[str, Any], names: list[str]) -> None:
-    """A setpoint whose line in the rig file was edited takes the new value, as whoever edited it expects."""
+    """Restore setpoints. One that was edited in the rig file takes the new value, as its editor expects."""
     program, values = scan.program, scan.io.values
     kept = {}
     for name in names:

@@ -31,7 +31,7 @@ class Scan(ScanState):
             commands.prepare(self, command).effect()
 
     def try_to_apply(self, command: Command) -> bool:
-        """For a recorded command, which a changed rig may not accept, or which was for the simulator."""
+        """Apply a recorded command. False if a changed rig refuses it, or it was for the simulator."""
         try:
             self.apply(command)
         except (InputError, RefusedError):
@@ -74,7 +74,7 @@ class Scan(ScanState):
                 self._fail(name, error)
 
     def _fail(self, name: str, error: Exception) -> None:
-        """A bug in one block must not take the air from the whole rig."""
+        """Stop a block that raised, and make its outputs safe. Its bug must not take the air from the rig."""
         log.error("block %s failed", name, exc_info=error)
         wired = self.program.blocks[name]
         self.failed.add(name)

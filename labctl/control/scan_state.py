@@ -1,4 +1,4 @@
-"""What a scan carries from one step to the next, and what commands act on."""
+"""`ScanState`: the block states, stops and alarms that a scan keeps between steps, and commands act on."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +23,7 @@ class ScanState:
         self.io.values.update(program.setpoints)
 
     def show_modes(self) -> None:
-        """Bring the signals that show what is stopped up to date."""
+        """Update the signals that show running blocks, emergency stops, failures and dose totals."""
         for name, wired in self.program.blocks.items():
             if wired.block.controls:
                 self.io.put(running_signal(name), name not in self.stopped and name not in self.failed)

@@ -1,4 +1,4 @@
-"""The names that a table of a rig file can refer to, and the field types that resolve them."""
+"""Resolving signal names and quantities in a rig file: `Scope`, and the field types that blocks use."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -19,7 +19,7 @@ _SWITCH_WORDS = {"on": True, "true": True, "1": True, "off": False, "false": Fal
 
 
 def checked_name(name: object) -> str:
-    """Names become parts of topics, column heads and URLs, so they are kept plain."""
+    """Check that a name is plain, since it becomes part of topics, column heads and URLs."""
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise InputError(f"{name!r} cannot be a name: start with a letter, and use only a-z, 0-9 and _")
     return name
@@ -32,7 +32,7 @@ def parse_switch(given: object) -> bool:
 
 
 def parse_value(signal: Signal, given: object, *, bare: bool = False) -> Value:
-    """`given` as a value of `signal`, within its limits."""
+    """Parse `given` as a value of `signal`, and check its limits."""
     if signal.type == "switch":
         return parse_switch(given)
     if signal.type == "state":
@@ -53,7 +53,6 @@ class Scope:
 
     apparatus: str
     signals: dict[str, Signal] = field(default_factory=dict)
-    pulses: set[str] = field(default_factory=set)
     constants: dict[str, Value] = field(default_factory=dict)
     """Fixed quantities, under keys that no signal can have, so that a block reads both alike."""
     named_constants: Mapping[str, object] = field(default_factory=dict)
@@ -84,7 +83,7 @@ class Scope:
                 + suggest(str(name), [*known, *self.named_constants])
             )
         signal = self.signals[self.full_name(name)]
-        actual = "pulse" if signal.name in self.pulses else signal.type
+        actual = "pulse" if signal.name in self.pulse_times_s else signal.type
         if kind is not None and actual != kind:
             raise InputError(f"{signal.name} is a {actual}, and a {kind} is needed here")
         if unit is not None and signal.unit != unit:
@@ -101,17 +100,17 @@ class Scope:
         signal = self.output(name, kind, unit)
         if signal.apparatus != self.apparatus:
             raise InputError(f"{signal.name} belongs to another apparatus. Move this block there.")
-        if signal.name in self.pulses and kind != "pulse":
+        if signal.name in self.pulse_times_s and kind != "pulse":
             raise InputError(f"{signal.name} gives pulses, and cannot be set to a steady value")
         self.driven.append(signal.name)
         return signal
 
     def operand(self, given: object, unit: str, *, difference: bool = False, positive: bool = False) -> str:
-        """The key under which to find a number that is given as a signal's name or as a quantity.
+        """The key in `Io.values` of a number that is given as a signal's name or as a quantity.
 
         A fixed `difference`, such as the width of a band, must be positive too.
         """
-        given = self._spelled_out(given)
+        given = self._expand_constant(given)
         if isinstance(given, str) and _REFERENCE.fullmatch(given):
             return self.signal(given, "number", unit).name
         number = parse_quantity(given, unit, difference=difference)
@@ -121,7 +120,7 @@ class Scope:
 
     def value_for(self, signal: Signal, given: object) -> str:
         """Like `operand`, for any value that `signal` can take."""
-        given = self._spelled_out(given)
+        given = self._expand_constant(given)
         is_word = signal.type == "state" or str(given).lower() in _SWITCH_WORDS
         if isinstance(given, str) and _REFERENCE.fullmatch(given) and not is_word:
             return self.signal(given, signal.type, signal.unit).name
@@ -131,7 +130,7 @@ class Scope:
         self.constants[key := f"={value!r}"] = value
         return key
 
-    def _spelled_out(self, given: object) -> object:
+    def _expand_constant(self, given: object) -> object:
         return self.named_constants.get(given, given) if isinstance(given, str) else given
 
 
@@ -149,12 +148,12 @@ def resolved(resolve: Callable[[Scope, Any, Mapping[str, Any]], Any]) -> PlainVa
 
 
 def reads(unit: str, *, positive: bool = False) -> PlainValidator:
-    """A signal in `unit`, or a fixed quantity. The field holds its key in `Io.values`."""
+    """A field for a signal in `unit`, or a fixed quantity. It holds the key in `Io.values`."""
     return resolved(lambda scope, given, _: scope.operand(given, unit, positive=positive))
 
 
 def reads_like(other: str, *, difference: bool = False) -> PlainValidator:
-    """The same, in the unit of the signal that the field `other` names."""
+    """Like `reads`, in the unit of the signal that the field `other` names."""
     return resolved(
         lambda scope, given, fields: scope.operand(
             given, scope.signals[fields[other]].unit, difference=difference
@@ -163,12 +162,12 @@ def reads_like(other: str, *, difference: bool = False) -> PlainValidator:
 
 
 def measures(unit: str | None = None, kind: Kind = "number") -> PlainValidator:
-    """A signal, never a fixed quantity."""
+    """A field for a signal, never a fixed quantity."""
     return resolved(lambda scope, given, _: scope.signal(given, kind, unit).name)
 
 
 def drives(kind: Kind | None = None, unit: str | None = None) -> PlainValidator:
-    """An output that this block alone drives."""
+    """A field for an output that this block alone drives."""
     return resolved(lambda scope, given, _: scope.drive(given, kind, unit).name)
 
 

@@ -70,7 +70,7 @@ class Merged:
 
 
 def merge(files: Mapping[str, str], folder: Path) -> Merged:
-    """An included file gives its devices and apparatus. Its other settings count only when it runs alone."""
+    """Merge in the devices and apparatus of included files, whose other settings count only on their own."""
 
     def parse(name: str) -> tuple[TomlTable, RigFile]:
         if name not in files:
@@ -96,10 +96,10 @@ def merge(files: Mapping[str, str], folder: Path) -> Merged:
         raise main.place.error("describes no apparatus. Add an [apparatus.NAME] table, as in `labctl init`.")
     document = {key: value for key, value in main.data.items() if key != "include"}
     document |= {key: {name: table.data for name, table in tables.items()} for key, tables in found.items()}
-    return Merged(settings, found["devices"], _with_likes(found["apparatus"]), document)
+    return Merged(settings, found["devices"], _resolve_like(found["apparatus"]), document)
 
 
-def _with_likes(tables: Mapping[str, TomlTable]) -> dict[str, TomlTable]:
+def _resolve_like(tables: Mapping[str, TomlTable]) -> dict[str, TomlTable]:
     done: dict[str, TomlTable] = {}
     for name, table in tables.items():
         like = table.data.get("like")

@@ -1,4 +1,4 @@
-"""From the text of a rig file to a rig that is known to be safe to run."""
+"""Loading a rig file: `load_rig` and `parse_rig` check it whole, and give a `Rig`."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -55,13 +55,13 @@ def load_rig(name_or_path: str | Path) -> Rig:
 
 
 def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
-    """`files` is what `Rig.files` and a recording hold. Nothing is read from disk."""
+    """Build a rig from `files`, as `Rig.files` and a recording hold them. Nothing is read from disk."""
     merged = merge(files, folder)
-    settings, whole = merged.settings, Scope(RIG, recipes=recipe_texts(files))
+    settings, rig_scope = merged.settings, Scope(RIG, recipes=recipe_texts(files))
     parts = _Parts()
     devices = ((name, table.place) for name, table in merged.devices.items())
-    parts.alarms |= watch.watch_daemon(whole, devices)
-    apparatus = [_Apparatus(name, table, whole) for name, table in merged.apparatus.items()]
+    parts.alarms |= watch.watch_daemon(rig_scope, devices)
+    apparatus = [_Apparatus(name, table, rig_scope) for name, table in merged.apparatus.items()]
     # Signals first and safeguards last, so that each step can refer to the earlier ones of any apparatus.
     for each in apparatus:
         each.declare_signals(parts)
@@ -79,8 +79,8 @@ def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
         settings.resume,
         settings.manual_expiry,
         tuple(merged.apparatus),
-        whole.signals,
-        whole.constants,
+        rig_scope.signals,
+        rig_scope.constants,
         parts.setpoints,
         parts.blocks,
         parts.outputs,
@@ -90,7 +90,7 @@ def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
     for each in apparatus:
         with (each.place / "setpoints").blamed():
             own = {name: wired for name, wired in parts.blocks.items() if name.startswith(f"{each.name}.")}
-            check_order(dataclasses.replace(program, blocks=own), {**whole.constants, **parts.setpoints})
+            check_order(dataclasses.replace(program, blocks=own), {**rig_scope.constants, **parts.setpoints})
     return Rig(
         settings,
         folder,
@@ -122,13 +122,13 @@ def _without(table: TomlTable, *keys: str) -> TomlTable:
 
 
 class _Apparatus:
-    def __init__(self, name: str, table: TomlTable, whole: Scope) -> None:
+    def __init__(self, name: str, table: TomlTable, rig_scope: Scope) -> None:
         with table.place.blamed():
             self.name = checked_name(name)
         if name == RIG:
             raise table.place.error("this name stands for the whole rig. Choose another.")
         self.spec, self.place = table.parse(ApparatusTable), table.place
-        self.scope = dataclasses.replace(whole, apparatus=name, named_constants=self.spec.constants)
+        self.scope = dataclasses.replace(rig_scope, apparatus=name, named_constants=self.spec.constants)
 
     def section(self, key: str) -> TomlTable | None:
         data = getattr(self.spec, key)
@@ -147,8 +147,6 @@ class _Apparatus:
         for name, table in self.tables("outputs"):
             output, wire, setpoints = signals.declare_output(self.scope, name, table)
             parts.outputs[output.signal.name] = output
-            if output.pulse_s is not None:
-                self.scope.pulse_times_s[output.signal.name] = output.pulse_s
             parts.wires.append(wire)
             parts.setpoints |= setpoints
         for name, table in self.tables("setpoints"):
@@ -160,12 +158,12 @@ class _Apparatus:
             parts.alarms |= watch.watch_apparatus(self.scope, (each for each, _ in inputs))
 
     def wire_blocks(self, parts: _Parts) -> None:
-        drivers: dict[str, str] = {}
+        driven_by: dict[str, str] = {}
         actions = set(ACTIONS)
         for name, table in self.tables("blocks"):
             wired = parts.blocks[self.scope.full_name(name)] = self._wire_block(name, table)
             for output in wired.outputs:
-                if (other := drivers.setdefault(output, name)) != name:
+                if (other := driven_by.setdefault(output, name)) != name:
                     raise table.place.error(
                         f"drives {output}, which the block '{other}' drives too. Leave it to one of them."
                     )

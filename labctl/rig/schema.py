@@ -72,9 +72,9 @@ class NotifySettings(Settings):
     heartbeat_every: PositiveSeconds = 300.0
     priority: Literal["low", "medium", "high"] = "medium"
     pause: PositiveSeconds = 30.0
-    """Between two messages."""
+    """The least time between two messages."""
     repeat_after: PositiveSeconds = 1800.0
-    """Before the same alarm is told again."""
+    """The least time before the same alarm is sent again."""
 
 
 class RigFile(Settings):

@@ -42,13 +42,12 @@ def declare_input(scope: Scope, name: str, table: TomlTable) -> tuple[Input, Wir
             description=spec.description,
             **limits,
         )
-    return Input(signal, spec.frozen_after or math.inf, spec.calibrate_every), Wire(
-        signal, "input", spec, place
-    )
+    wire = Wire(signal, "input", spec, place)
+    return Input(signal, spec.frozen_after or math.inf, spec.calibrate_every), wire
 
 
 def declare_output(scope: Scope, name: str, table: TomlTable) -> tuple[Output, Wire, dict[str, Value]]:
-    """Also gives the setpoints that come with the output."""
+    """Declare an output. Also returns the setpoints that come with it."""
     spec, place = table.parse(OutputTable), table.place
     if spec.safe is None:
         raise place.error(
@@ -101,7 +100,7 @@ def _declare_pulse(
             maximum=spec.volume * 4,
             description=f"What {name} gives in a pulse of {spec.pulse:g} s",
         )
-    scope.pulses.add(signal.name)
+    scope.pulse_times_s[signal.name] = spec.pulse
     output = Output(signal, False, online_signal(spec.device), spec.pulse)
     return output, Wire(signal, "pulse", spec, place, False), {each.name: each.rounded(spec.volume)}
 

@@ -1,4 +1,4 @@
-"""The signals and alarms that every rig has without asking: they watch labctl itself and its instruments."""
+"""The built-in signals and alarms of every rig: disk, recording, offline devices and faulty inputs."""
 
 from collections.abc import Iterable
 
@@ -52,7 +52,7 @@ def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str
         online = online_signal(device)
         with place.blamed():
             declare_switch(scope, online, Role.INPUT, f"The device {device} answers")
-        alarms[f"{RIG}.{device}_offline"] = _lasting(
+        alarms[f"{RIG}.{device}_offline"] = _fault_alarm(
             online, (None, False), f"The device {device} does not answer"
         )
     return alarms
@@ -64,7 +64,7 @@ def watch_apparatus(scope: Scope, inputs: Iterable[Input]) -> dict[str, Alarm]:
     alarms = {emergency: switch_alarm(emergency, "Emergency stop")}
     for each in inputs:
         name = each.signal.name
-        alarms[f"{name}_fault"] = _lasting(name, (None,), f"{name} is missing, implausible or frozen")
+        alarms[f"{name}_fault"] = _fault_alarm(name, (None,), f"{name} is missing, implausible or frozen")
         if each.calibrate_every_d:
             age = calibration_age_signal(each.signal.short_name)
             scope.declare(
@@ -75,6 +75,6 @@ def watch_apparatus(scope: Scope, inputs: Iterable[Input]) -> dict[str, Alarm]:
     return alarms
 
 
-def _lasting(name: str, bad: tuple[object, ...], message: str) -> Alarm:
+def _fault_alarm(name: str, bad: tuple[object, ...], message: str) -> Alarm:
     when = Condition(message, lambda values: values[name] in bad)
     return FaultAlarm.model_construct(when=when, message=message, priority="high", delay=_GRACE_S)

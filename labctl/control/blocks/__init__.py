@@ -1,1 +1,1 @@
-"""The control and measuring jobs that a rig file can wire up."""
+"""The blocks that a rig file can wire up: each does one control or measuring job."""

@@ -1,4 +1,4 @@
-"""On/off control between two limits: the saw-tooth of a respirometer, a level, a heater."""
+"""The `band` block: on/off control between two limits, for a respirometer's DO, a level or a heater."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from labctl.base.errors import InputError
 from labctl.base.settings import Seconds
+from labctl.control.block import low_pass
 from labctl.control.blocks.loop import Loop, LoopState
 from labctl.control.io import Io
 from labctl.control.scope import reads_like
@@ -42,10 +43,9 @@ class Band(Loop[BandState]):
         state.lagged = None
 
     def regulate(self, state: BandState, io: Io, reading: float, forced: bool | None) -> float:
-        if lead := self.lead:
+        if self.lead:
             # A reading runs ahead of its own lagged copy by its slope times that lag.
-            before = reading if state.lagged is None else state.lagged
-            state.lagged = before + (reading - before) * io.dt / (lead + io.dt)
+            state.lagged = low_pass(state.lagged, reading, self.lead, io.dt)
             reading += reading - state.lagged
         low, high = self._limits(io)
         if forced is not None or low is None or high is None:
@@ -54,15 +54,13 @@ class Band(Loop[BandState]):
             state.on = self.action == "raise"
         elif reading >= high:
             state.on = self.action == "lower"
-        return state.on
+        return 1.0 if state.on else 0.0
 
     def _limits(self, io: Io) -> tuple[float | None, float | None]:
         if self.low and self.high:
             return io.values[self.low], io.values[self.high]
         assert self.setpoint and self.width
         setpoint, width = io.values[self.setpoint], io.values[self.width]
-        return (
-            (None, None)
-            if setpoint is None or width is None
-            else (setpoint - width / 2, setpoint + width / 2)
-        )
+        if setpoint is None or width is None:
+            return None, None
+        return setpoint - width / 2, setpoint + width / 2

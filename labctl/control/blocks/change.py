@@ -1,4 +1,4 @@
-"""By how much a reading has changed of late. Alarms use it to see a loss of volume, or air with no effect."""
+"""The `change` block: a reading's recent change, for alarms on a loss of volume or on air with no effect."""
 
 from dataclasses import dataclass, field
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Timed phases that repeat, such as the aerobic and anoxic phases of a tank."""
+"""The `cycle` block: timed phases that repeat, such as the aerobic and anoxic phases of a tank."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class CycleState:
         self.phase, self.spent_s = phase, carried_s
 
     def advance(self, durations_s: Mapping[str, float], dt: float) -> None:
-        """Go on through the phases in their order, past any that last no time."""
+        """Add `dt` to the phase, and move to the next when it is over. Phases of 0 s are skipped."""
         names = list(durations_s)
         if self.phase not in durations_s:
             self.enter(names[0])

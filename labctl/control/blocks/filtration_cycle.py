@@ -1,4 +1,4 @@
-"""The filtration cycle of a membrane: filter at a set flux, backwash, relax."""
+"""The `filtration` block: a membrane's cycle of filtering at a set flux, backwashing and relaxing."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from pydantic import ValidationInfo, model_validator
 
 from labctl.base.errors import InputError
 from labctl.base.settings import Seconds
-from labctl.control.block import Block
+from labctl.control.block import Block, low_pass
 from labctl.control.blocks.cycle import STOPPED, CycleState, show_phase
 from labctl.control.conditions import When
 from labctl.control.io import Io
@@ -98,7 +98,7 @@ class FiltrationCycle(Block[FiltrationCycleState]):
         self._wait(state, io)
 
     def _wait(self, state: FiltrationCycleState, io: Io) -> None:
-        """Keep the place in the cycle, since every start waits like this until the devices answer."""
+        """Pause, keeping the place in the cycle: every start waits like this until the devices answer."""
         self.interrupted(state)
         show_phase(io, self.phase, STOPPED)
 
@@ -120,7 +120,7 @@ class FiltrationCycle(Block[FiltrationCycleState]):
         }
 
     def _set_valves(self, state: FiltrationCycleState, io: Io, *, backwashing: bool) -> bool:
-        """Whether the valves have had their time, so that the pump may run."""
+        """Set the valves, and say whether they have had time to switch, so that the pump may run."""
         if backwashing != state.backwashing or state.settled_s < 0:
             state.backwashing, state.settled_s = backwashing, 0.0
         else:
@@ -140,8 +140,7 @@ class FiltrationCycle(Block[FiltrationCycleState]):
             return False
         if (tmp := io.values[self.tmp]) is None:
             return False
-        before = tmp if state.smooth_tmp is None else state.smooth_tmp
-        state.smooth_tmp = before + (tmp - before) * io.dt / (_SMOOTH_S + io.dt)
+        state.smooth_tmp = low_pass(state.smooth_tmp, tmp, _SMOOTH_S, io.dt)
         if state.start_tmp is None or state.spent_s < _SETTLE_S + _SMOOTH_S:
             state.start_tmp = state.smooth_tmp
         return state.spent_s >= self.shortest_filter_time and bool(state.smooth_tmp - state.start_tmp >= rise)

@@ -1,4 +1,4 @@
-"""The figures of each filtration run, the irreversible fouling rate, and the days left until a clean."""
+"""The `fouling` block: TMP of each filtration run, the irreversible fouling rate, and days until a clean."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Annotated

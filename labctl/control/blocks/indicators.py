@@ -1,4 +1,4 @@
-"""Operating indicators, from metered flows and the lab results that were entered."""
+"""The `indicators` block: HRT, sludge age, F/M and the like, from metered flows and entered lab results."""
 
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -26,7 +26,7 @@ class IndicatorsState:
 
 
 class Indicators(Block[IndicatorsState]):
-    """An MBR wastes mixed liquor and loses no solids with its permeate, so sludge age needs no MLSS."""
+    """Sludge age needs no MLSS, since an MBR wastes mixed liquor and loses no solids with its permeate."""
 
     State = IndicatorsState
 
@@ -57,10 +57,8 @@ class Indicators(Block[IndicatorsState]):
             return
         state.next_s = io.now + _EVERY_S
         values = io.values
-        feed_l_d, waste_l_d = (
-            self._feed_l_d(state, values[self.feed_total]),
-            self._waste_l_d(state, values[self.waste_total]),
-        )
+        feed_l_d = self._feed_l_d(state, values[self.feed_total])
+        waste_l_d = self._waste_l_d(state, values[self.waste_total])
         mlss, cod, our = values[self.mlss], values[self.influent_cod], values[self.our]
         area, net_flux, temperature = values[self.area], values[self.net_flux], values[self.temperature]
         age_d = waste_l_d and indicators.sludge_age_d(self.volume, 1.0, waste_l_d, 1.0)
@@ -92,7 +90,7 @@ class Indicators(Block[IndicatorsState]):
         return _mean_l_d(state.feed_marks[0], (state.running_s, total_l))
 
     def _waste_l_d(self, state: IndicatorsState, total_l: float | None) -> float | None:
-        """From wasting to wasting, so that the figure does not saw; but it falls if wasting stays out."""
+        """The mean waste flow between wastings, so that it does not saw. It falls if one is overdue."""
         if total_l is None:
             return None
         marks, now_s = state.waste_marks, state.running_s

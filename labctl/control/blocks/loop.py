@@ -1,4 +1,4 @@
-"""What every feedback loop has: an input, an output, and a plan for when the input fails."""
+"""The base class of feedback loops (`band` and `pid`): input, output, and a fallback if the input fails."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -56,22 +56,24 @@ class Loop(Block[LoopStateT]):
         values = io.values
         wanted = self.when is None or self.when.holds(values)
         reading = values[self.input]
-        share: float
         if wanted is False:
-            share = 0 if reading is None else self.regulate(state, io, reading, False)
+            share = 0.0 if reading is None else self.regulate(state, io, reading, False)
         elif wanted is None or reading is None:
             if state.fallback_s is None:
                 state.fallback_s = -io.dt
             state.fallback_s += io.dt
             if self.fallback is None:
                 return
-            share = state.fallback_s % (self.fallback.on + self.fallback.off) < self.fallback.on
+            is_on = state.fallback_s % (self.fallback.on + self.fallback.off) < self.fallback.on
+            share = 1.0 if is_on else 0.0
         else:
             state.fallback_s = None
             share = self.regulate(state, io, reading, self._forced(io))
         full = values[self.full]
-        if full is not None:
-            io.demands[self.output] = share >= 0.5 and full if isinstance(full, bool) else share * full
+        if isinstance(full, bool):
+            io.demands[self.output] = full and share >= 0.5
+        elif full is not None:
+            io.demands[self.output] = share * full
 
     def _forced(self, io: Io) -> bool | None:
         if self.off_when is not None and self.off_when.holds(io.values):

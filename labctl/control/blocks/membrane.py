@@ -1,4 +1,4 @@
-"""Flux, net flux, permeability and resistance."""
+"""The `membrane` block: flux, net flux, permeability and resistance."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -60,7 +60,7 @@ class Membrane(Block[MembraneState]):
             io.put(self.permeability, 1e5 * 3.6e6 / (_VISCOSITY_20_PA_S * resistance_per_m))
 
     def _follow_cycle(self, state: MembraneState, io: Io, flux: float) -> None:
-        """A cycle runs from one start of forward flow to the next."""
+        """Average the net flux over each cycle, from one start of forward flow to the next."""
         if flux > _LEAST_FLUX_LMH >= state.flux:
             if state.cycle_s:
                 io.put(self.net_flux, state.filtered / state.cycle_s)

@@ -1,4 +1,4 @@
-"""The oxygen uptake rate of each fall of DO with the air off."""
+"""The `our` block: the oxygen uptake rate of each fall of DO with the air off."""
 
 import dataclasses
 from dataclasses import dataclass, field

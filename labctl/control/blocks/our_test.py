@@ -1,4 +1,4 @@
-"""A short OUR test in a tank whose usual DO is too low to give a fall: raise DO, then let it fall."""
+"""The `our-test` block, for a tank whose usual DO is too low to give a fall: raise DO, then let it fall."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

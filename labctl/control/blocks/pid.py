@@ -1,9 +1,10 @@
-"""PID control of a pump or a valve. An on/off output is driven by its share of a short period."""
+"""The `pid` block: PID control of a pump or a valve. An on/off output is on for a share of each period."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
 from labctl.base.settings import PositiveSeconds, Seconds
+from labctl.control.block import low_pass
 from labctl.control.blocks.loop import Loop, LoopState
 from labctl.control.io import Io
 from labctl.control.scope import reads_like
@@ -33,7 +34,7 @@ class Pid(Loop[PidState]):
         setpoint, band = io.values[self.setpoint], io.values[self.proportional_band]
         if forced is not None or setpoint is None or not band:
             state.filtered = None
-            return bool(forced)
+            return 1.0 if forced else 0.0
         gain = (1 if self.action == "raise" else -1) / abs(band)
         error = setpoint - reading
         share: float = gain * (error - self._derivative(state, reading, io.dt)) + state.integral
@@ -44,13 +45,12 @@ class Pid(Loop[PidState]):
         share = min(max(share, 0.0), 1.0)
         if isinstance(io.values[self.full], bool):
             state.period_s = (state.period_s + io.dt) % self.period
-            return state.period_s < share * self.period
+            return 1.0 if state.period_s < share * self.period else 0.0
         return share
 
     def _derivative(self, state: PidState, reading: float, dt: float) -> float:
-        """Of the reading, so that a new setpoint gives no kick; filtered over a fifth of its time."""
+        """The D term: of the reading, so that a new setpoint gives no kick; filtered over 1/5 of its time."""
         if not self.derivative_time:
             return 0.0
-        before = reading if state.filtered is None else state.filtered
-        state.filtered = before + (reading - before) * dt / (self.derivative_time / 5 + dt)
+        state.filtered = low_pass(state.filtered, reading, self.derivative_time / 5, dt)
         return 5 * (reading - state.filtered)

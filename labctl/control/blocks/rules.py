@@ -1,4 +1,4 @@
-"""Outputs that follow from the state of the rig: the first rule whose condition holds sets them."""
+"""The `rules` block: the first rule whose condition holds sets the outputs."""
 
 from typing import Annotated, Any
 

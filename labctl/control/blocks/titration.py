@@ -1,4 +1,4 @@
-"""A pH-stat: pulses of acid or base, each given time to mix."""
+"""The `titration` block, a pH-stat: pulses of acid or base, each given time to mix."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

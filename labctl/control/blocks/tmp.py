@@ -1,11 +1,11 @@
-"""Transmembrane pressure, for both geometries."""
+"""The blocks for transmembrane pressure (TMP), of side-stream and of submerged membranes."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
 from labctl.base.settings import Seconds, in_unit
 from labctl.base.water import HEAD_KPA_PER_M
-from labctl.control.block import Block, NoState
+from labctl.control.block import Block, NoState, low_pass
 from labctl.control.io import Io
 from labctl.control.scope import gives, measures, reads
 
@@ -33,14 +33,14 @@ class SubmergedState:
 
 
 class SubmergedTmp(Block[SubmergedState]):
-    """With the pump still, the gauge shows the static head alone. That is taken as the zero."""
+    """TMP from one gauge. Its zero is the static head, which it shows while the pump is still."""
 
     State = SubmergedState
 
     permeate: Annotated[str, measures("kPa")]
     pump: Annotated[str, measures("mL/min")]
     depth: Annotated[float, in_unit("m")]
-    """Of the gauge under the surface: the zero until the first relaxation."""
+    """The gauge's depth under the surface, which gives the zero until the first relaxation."""
     settle: Seconds = 20.0
     tmp: str = gives("tmp", "Transmembrane pressure", "kPa", 2)
 
@@ -51,10 +51,7 @@ class SubmergedTmp(Block[SubmergedState]):
             io.withdraw(self.tmp)
             return
         if state.still_s > self.settle:
-            before = pressure if state.zero_kpa is None else state.zero_kpa
-            state.zero_kpa = before + (pressure - before) * io.dt / (_ZERO_AVERAGED_S + io.dt)
+            state.zero_kpa = low_pass(state.zero_kpa, pressure, _ZERO_AVERAGED_S, io.dt)
         if self.permeate in io.frame.samples:
-            io.put(
-                self.tmp,
-                (HEAD_KPA_PER_M * self.depth if state.zero_kpa is None else state.zero_kpa) - pressure,
-            )
+            zero_kpa = HEAD_KPA_PER_M * self.depth if state.zero_kpa is None else state.zero_kpa
+            io.put(self.tmp, zero_kpa - pressure)

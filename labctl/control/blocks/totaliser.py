@@ -1,4 +1,4 @@
-"""The volume that a flow has moved."""
+"""The `totaliser` block: sums a flow into a volume."""
 
 from dataclasses import dataclass
 from typing import Annotated

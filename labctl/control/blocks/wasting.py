@@ -1,4 +1,4 @@
-"""Scheduled wasting of sludge. A wasting counts as done only once the level, or an operator, confirms it."""
+"""The `wasting` block: scheduled sludge wasting, which counts once the level or an operator confirms it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -88,18 +88,13 @@ class Wasting(Block[WastingState]):
     def interrupted(self, state: WastingState) -> None:
         # What was pumped in the last second before a crash is not known. Better too little than twice.
         if state.wanted_l:
-            state.wanted_l, state.unconfirmed_l, state.missed = (
-                0.0,
-                state.unconfirmed_l + state.pumped_l,
-                True,
-            )
+            state.unconfirmed_l += state.pumped_l
+            state.wanted_l, state.missed = 0.0, True
 
     def status(self, state: WastingState, io: Io) -> Mapping[str, Any]:
-        return (
-            {"phase": "wasting"}
-            if state.wanted_l
-            else {"phase": "waiting", "left_s": max(self._due_in_s(state, io), 0)}
-        )
+        if state.wanted_l:
+            return {"phase": "wasting"}
+        return {"phase": "waiting", "left_s": max(self._due_in_s(state, io), 0)}
 
     def actions(self) -> Mapping[str, str]:
         return {
@@ -133,11 +128,10 @@ class Wasting(Block[WastingState]):
         return io.values[self.amount] or 0.0
 
     def _due_in_s(self, state: WastingState, io: Io) -> float:
-        return (
-            0.0
-            if state.asked
-            else float((io.now if state.last_s is None else state.last_s) + io.values[self.every] - io.now)
-        )
+        if state.asked:
+            return 0.0
+        last_s = io.now if state.last_s is None else state.last_s
+        return float(last_s + io.values[self.every] - io.now)
 
     def _finish(self, state: WastingState, io: Io) -> None:
         level = io.values[self.level] if self.level else None

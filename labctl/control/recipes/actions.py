@@ -1,4 +1,4 @@
-"""What an operator can ask of the runner. Nothing changes until the effect of an action is called."""
+"""Operator actions on a recipe (start, pause, skip, confirm...). Each checks, and returns its effect."""
 
 from collections.abc import Callable, Mapping
 

@@ -34,7 +34,7 @@ class RecipeCatalogue:
         return run
 
     def plan(self, run: RecipeRun) -> Plan:
-        """Raises `InputError` if the rig was edited during the run, and no longer fits it."""
+        """The steps of a run. Raises `InputError` if the rig was edited since, and no longer fits it."""
         plan = self._plan(run.name, run.text, tuple(run.parameters.items()))
         if run.index >= len(plan.steps):
             raise InputError("the recipe has fewer steps on this kind of apparatus")
@@ -52,13 +52,13 @@ class RecipeCatalogue:
 
     def _check(self, name: str) -> dict[str, Any]:
         recipe, defaults = self._recipes[name], self._spell(name, self._defaults.get(name, {}))
-        # Each switch and choice is turned in its turn, to reach the steps that the defaults leave out.
-        turns = [
+        # Each switch and choice is varied in turn, to reach the steps that the defaults leave out.
+        variants = [
             {key: w} for key, each in recipe.parameters.items() for w in each.words if w != defaults[key]
         ]
         try:
-            for turn in ({}, *turns):
-                make_plan(name, recipe, defaults | turn, self._kind, self._scope)
+            for variant in ({}, *variants):
+                make_plan(name, recipe, defaults | variant, self._kind, self._scope)
         except InputError as error:
             raise InputError(
                 f'{error}\nIf {self._scope.apparatus} is not to run {name}, add omit = ["{name}"].'

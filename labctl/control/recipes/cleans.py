@@ -23,7 +23,7 @@ _COUNT_EVERY_S = 60.0
 
 
 def count_chlorine(context: RecipeContext, soak: Soak, to_s: float) -> None:
-    """The total is a lab result, so that every resume policy keeps it, and an operator can reset it."""
+    """Add to the chlorine total: a lab result, so any resume policy keeps it and operators can reset it."""
     ppm_h = soak.concentration_mg_l * (to_s - soak.counted_to_s) / 3600
     soak.counted_to_s = to_s
     if soak.chemical != "hypochlorite":
@@ -55,7 +55,7 @@ def end_soak(context: RecipeContext, moment_s: float) -> None:
 
 
 class Chemical(Step):
-    """Its stages are: check, fill, soak and drain."""
+    """A step that soaks the membrane in a chemical. Its stages are: check, fill, soak and drain."""
 
     chemical: _Chemical
     concentration: Annotated[float, in_unit("mg/L"), Field(gt=0, le=1e5)]
@@ -110,7 +110,7 @@ class Chemical(Step):
             raise RefusedError("the chemical may be on the membrane: confirm the prompt, or abort")
 
     def skip(self, context: RecipeContext) -> None:
-        """A soak can be shortened, but the chemical must still come out."""
+        """Skip to the draining during a soak, since the chemical must still come out."""
         if context.progress.stage == "soak":
             self._ask_to_drain(context)
         else:
@@ -118,9 +118,9 @@ class Chemical(Step):
 
     def left_s(self, context: RecipeContext) -> float | None:
         soak = context.state.soak
-        return (
-            soak.began_s + self.soak - context.io.now if soak and context.progress.stage == "soak" else None
-        )
+        if soak and context.progress.stage == "soak":
+            return soak.began_s + self.soak - context.io.now
+        return None
 
     def _ask_to_drain(self, context: RecipeContext) -> None:
         # The stage keeps the time at which the soak began: a late answer may date the draining back to then.

@@ -1,4 +1,4 @@
-"""How a recipe acts on its apparatus: by the operator's own commands, noting what it must put back."""
+"""`RecipeContext`: how steps change setpoints, outputs and blocks by ordinary commands, and undo that."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class RecipeContext:
 
     @property
     def spent_s(self) -> float:
-        """In the present step, without its pauses."""
+        """The time spent in the present step, without its pauses."""
         run = self.run
         return (self.io.now if run.paused_s is None else run.paused_s) - run.progress.began_s
 
@@ -79,7 +79,7 @@ class RecipeContext:
                 self.state.changes.blocks[block] = not on
 
     def keep_stopped(self) -> None:
-        """Under a guard, undo anyone's `start` of a block that the recipe stopped. Otherwise give way."""
+        """If someone starts a block that the recipe stopped: stop it again under a guard, or else fail."""
         changes, values = self.state.changes, self.io.values
         started = [
             name

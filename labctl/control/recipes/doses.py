@@ -1,4 +1,4 @@
-"""A dose, by hand or by pump, at the end of an aeration stretch."""
+"""The `dose` step of a recipe: a dose by hand or by pump, at the end of an aeration stretch."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -31,7 +31,7 @@ _LONGEST_AERATION_S = 600.0
 
 
 class DoseStep(Step):
-    """By hand: ready, aerate, aerating, add, added. By pump: aerate, aerating, pumped, pumping."""
+    """Stages by hand: ready, aerate, aerating, add, added. By pump: aerate, aerating, pumped, pumping."""
 
     dose: Annotated[
         dict[Substance, Annotated[float, in_unit("mg/L"), Field(ge=0, le=1e6)]], Field(min_length=1)
@@ -194,7 +194,7 @@ class DoseStep(Step):
         progress.enter("pumped", context.io.now)
 
     def _record_pumped(self, context: RecipeContext) -> str:
-        """Returns what missed. Interlocks act after blocks, so only the next scan's totals can tell."""
+        """Record doses; return the pumps that missed. Interlocks follow blocks: only the next scan tells."""
         progress, missed = context.progress, []
         for substance, pump in self._pumps.items():
             if context.io.values[total_signal(pump.output.name)] > progress.totals_ml.get(substance, 0.0):

@@ -28,7 +28,7 @@ class RecipeParameter(Settings):
 
     @property
     def words(self) -> tuple[str, ...]:
-        """What it can be, unless it is a quantity."""
+        """The values of a switch or a choice. Empty for a quantity."""
         return ("on", "off") if self.is_switch else self.choices
 
     @property
@@ -36,7 +36,7 @@ class RecipeParameter(Settings):
         return "" if self.words else split_quantity(str(self.default))[1]
 
     def spell(self, given: object) -> str:
-        """`given`, checked, as the text that takes the place of the parameter's name in the steps."""
+        """Check `given`, and return the text that replaces the parameter's name in the steps."""
         if self.is_switch:
             return "on" if parse_switch(given) else "off"
         if self.choices:
@@ -54,7 +54,7 @@ class RecipeParameter(Settings):
         return text
 
     def figure(self, text: str) -> float | str:
-        """What events carry of a spelled value: a number, 1 or 0 for a switch, or the choice."""
+        """The value as events carry it: a number, 1 or 0 for a switch, or the choice."""
         if self.is_switch:
             return float(text == "on")
         return text if self.choices else split_quantity(text)[0]

@@ -1,4 +1,4 @@
-"""From the text of a recipe and its parameters to a flat list of steps that fit the apparatus."""
+"""Parsing a recipe file, and expanding its parameters, repeats and sweeps into a flat list of steps."""
 
 import dataclasses
 import math
@@ -87,7 +87,7 @@ class _Sweep(Settings):
 
 @dataclass(frozen=True)
 class Exit:
-    """The steps from `first` up to `end` are left as soon as the condition holds."""
+    """A `leave_when`: the steps from `first` up to `end` are left as soon as the condition holds."""
 
     when: Condition
     first: int
@@ -155,8 +155,10 @@ class _Planner:
                 if "if" in data and not self._applies(data["if"], names):
                     continue
             with here.blamed():
-                filled = {k: v if k == "steps" else _filled(v, names) for k, v in data.items() if k != "if"}
-                key = _deciding_key(filled)
+                filled = {
+                    k: v if k == "steps" else _substituted(v, names) for k, v in data.items() if k != "if"
+                }
+                key = _step_key(filled)
             if key in _STEPS:
                 self.steps.append(step := TomlTable(filled, here).parse(_STEPS[key], self.scope))
                 self.scope.marks.update([step.name] if step.name else [])
@@ -189,7 +191,7 @@ class _Planner:
         return (names[name] == word) != bool(match[1] or match[4])
 
 
-def _deciding_key(data: Mapping[str, Any]) -> str:
+def _step_key(data: Mapping[str, Any]) -> str:
     known = [*_STEPS, "repeat", "sweep"]
     keys = [key for key in data if key in known]
     if len(keys) > 1:
@@ -201,14 +203,14 @@ def _deciding_key(data: Mapping[str, Any]) -> str:
     return keys[0]
 
 
-def _filled(given: object, names: Mapping[str, str]) -> object:
+def _substituted(given: object, names: Mapping[str, str]) -> object:
     def spell(match: re.Match[str]) -> str:
         if match[1] not in names:
             raise InputError(f"there is no parameter '{match[1]}'. {suggest(match[1], names)}")
         return names[match[1]]
 
     if isinstance(given, dict):
-        return {key: _filled(value, names) for key, value in given.items()}
+        return {key: _substituted(value, names) for key, value in given.items()}
     if isinstance(given, list):
-        return [_filled(value, names) for value in given]
+        return [_substituted(value, names) for value in given]
     return _PLACEHOLDER.sub(spell, given) if isinstance(given, str) else given

@@ -1,4 +1,4 @@
-"""The block that runs the recipes of an apparatus, one at a time."""
+"""The `recipes` block, which runs the recipes of an apparatus one at a time."""
 
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
@@ -65,22 +65,18 @@ class Recipes(Block[RecipesState]):
             )
             for substance, pump in self.pumps.items()
         }
-        seen = StepScope(**vars(scope), pumps=pumps)
+        step_scope = StepScope(**vars(scope), pumps=pumps)
         # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
-        seen.signals = dict(scope.signals)
-        self._catalogue = RecipeCatalogue(seen, self.kind, self.omit, self.defaults)
+        step_scope.signals = dict(scope.signals)
+        self._catalogue = RecipeCatalogue(step_scope, self.kind, self.omit, self.defaults)
         self._running = running_signal(scope.full_name(scope.block))
         return self
 
     def step(self, state: RecipesState, io: Io) -> None:
-        if state.run or state.changes.blocks:
-            self._work(self._context(state, io), sequencer.go_on)
-        self._show(state, io)
+        self._scan(state, io, sequencer.scan_running)
 
     def rest(self, state: RecipesState, io: Io) -> None:
-        if state.run or state.changes.blocks:
-            self._work(self._context(state, io), sequencer.halt)
-        self._show(state, io)
+        self._scan(state, io, sequencer.scan_stopped)
 
     def interrupted(self, state: RecipesState) -> None:
         state.restarted = True
@@ -109,32 +105,34 @@ class Recipes(Block[RecipesState]):
             "recipes": self._catalogue.listing,
         }
 
-    def _work(
-        self, context: RecipeContext, scan_once: Callable[[RecipeContext, RecipeCatalogue], None]
+    def _scan(
+        self, state: RecipesState, io: Io, sequence: Callable[[RecipeContext, RecipeCatalogue], None]
     ) -> None:
-        try:
-            if context.state.soak:
-                follow_soak(context, context.state.soak)
-            scan_once(context, self._catalogue)
-        except Exception:
-            # The scan discards the state of a block that fails, and with it the list of what to put back.
-            context.put_back(restart=False)
-            raise
+        if state.run or state.changes.blocks:
+            context = self._context(state, io)
+            try:
+                if state.soak:
+                    follow_soak(context, state.soak)
+                sequence(context, self._catalogue)
+            except Exception:
+                # The scan discards the state of a block that fails, and with it the list of what to put back.
+                context.put_back(restart=False)
+                raise
+        self._show(state, io)
 
     def _context(self, state: RecipesState, io: Io) -> RecipeContext:
         return RecipeContext(self.recipe_state.partition(".")[0], state, io)
 
     def _show(self, state: RecipesState, io: Io) -> None:
         state.restarted = False
-        run, number = state.run, 0
+        run = state.run
         if state.prompt and state.prompt.waits:
             shown = "waiting"
         elif run:
             shown = "running" if run.paused_s is None else "paused"
         else:
             shown = "failed" if state.failed else "idle"
-        if run:
-            number = run.index + 1
+        number = run.index + 1 if run else 0
         if io.values[self.recipe_state] != shown or io.values[self.recipe_step] != number:
             io.put(self.recipe_state, shown)
             io.put(self.recipe_step, number)

@@ -1,4 +1,4 @@
-"""The course of a recipe from scan to scan, and every way in which it ends."""
+"""Advancing a recipe through its steps in each scan, and ending it: finished, failed or aborted."""
 
 from collections import ChainMap
 from typing import Any
@@ -29,16 +29,16 @@ def announce(context: RecipeContext, state: str, detail: str = "") -> None:
 
 
 def present_step(context: RecipeContext, catalogue: RecipeCatalogue) -> Step | None:
-    """None also if the rig no longer fits the recipe, which fails it in the next scan."""
+    """The step in progress. None if the rig no longer fits the recipe, which fails it in the next scan."""
     try:
         return catalogue.plan(context.run).steps[context.run.index]
     except InputError:
         return None
 
 
-def go_on(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
+def scan_running(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
     if (run := context.state.run) is None:
-        _stand_by(context)
+        _await_confirmation(context)
         return
     if run.aborted:
         end(context, catalogue, "aborted", f" {run.aborted}")
@@ -48,16 +48,12 @@ def go_on(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
             end(context, catalogue, "finished")
     except (InputError, RefusedError) as error:
         step = present_step(context, catalogue)
-        end(
-            context,
-            catalogue,
-            "failed",
-            f" at step {run.index + 1}{f' ({step.describe()})' if step else ''}: {error}",
-        )
+        described = f" ({step.describe()})" if step else ""
+        end(context, catalogue, "failed", f" at step {run.index + 1}{described}: {error}")
 
 
 def _advance(context: RecipeContext, plan: Plan) -> bool:
-    """True when the last step is done."""
+    """Run the present step for one scan. True when the last step is done."""
     run, now = context.run, context.io.now
     step = plan.steps[run.index]
     if run.started_s is None:
@@ -125,20 +121,20 @@ def end(
         context.ask(Prompt(f"{run.name} failed{detail}. Confirm that you have seen this.", waits=False))
 
 
-def halt(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
-    """One scan while the runner is stopped. Only an operator's `start` sets anything going again."""
+def scan_stopped(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
+    """One scan while the block is stopped: abort the recipe. Only an operator's `start` restarts anything."""
     state = context.state
     if state.run:
         end(context, catalogue, "aborted", " by a stop", restart=False)
     elif state.changes.guard:
-        _stand_by(context)
+        _await_confirmation(context)
     if state.changes.blocks and not state.changes.guard:
         context.warn(f"stopped until you start them: {short_names(state.changes.blocks)}")
         state.changes = Changes()
 
 
-def _stand_by(context: RecipeContext) -> None:
-    """One scan after a recipe has ended under its guard."""
+def _await_confirmation(context: RecipeContext) -> None:
+    """One scan after a guarded recipe has ended: keep its blocks stopped until an operator confirms."""
     state = context.state
     if state.changes.guard is None:
         context.put_back(restart=True)

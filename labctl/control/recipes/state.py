@@ -1,4 +1,4 @@
-"""All that the recipe runner remembers. Its times are the scan's, which count stops of the daemon too."""
+"""The saved state of the `recipes` block. Its times are the scan's, which count stops of the daemon too."""
 
 from dataclasses import dataclass, field
 
@@ -31,7 +31,7 @@ class StepProgress:
 class RecipeRun:
     name: str
     text: str
-    """A recipe goes on as it began, even if its file is edited before a restart."""
+    """The recipe's file as it was at the start, so that an edit before a restart does not change the run."""
     parameters: dict[str, str]
     started_s: float | None = None
     index: int = 0
@@ -40,7 +40,7 @@ class RecipeRun:
     settled_s: float = 0.0
     """After a restart, no step is begun or judged before this time."""
     aborted: str | None = None
-    """The reason, from the command until the scan that carries it out."""
+    """Who aborted it, from the command until the scan that carries it out."""
     marks_s: dict[str, float] = field(default_factory=dict)
     """When each named step was done."""
     endogenous_our: float | None = None

@@ -1,4 +1,4 @@
-"""What a step is, and the steps that change the rig or speak to the operator."""
+"""The base class of recipe steps, and the simple ones: set, stop, start, restore, prompt and remind."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -45,21 +45,21 @@ class Step(Settings):
         """The step in a few words."""
 
     def begin(self, context: RecipeContext) -> None:
-        """May raise `InputError` or `RefusedError`, as `advance` may, and that fails the recipe."""
+        """Start the step. An `InputError` or `RefusedError`, here or in `advance`, fails the recipe."""
 
     def advance(self, context: RecipeContext, values: Mapping[str, Any]) -> bool:
-        """One scan. True when the step is done. `values` has the recipe's constants too."""
+        """Run one scan. True when the step is done. `values` has the recipe's constants too."""
         return True
 
     def catch_up(self, context: RecipeContext) -> None:
         """Record what was done since the last scan, even if the recipe is paused."""
 
     def confirmed(self, context: RecipeContext, moment_s: float, *, late: bool) -> None:
-        """The operator answered this step's prompt. If `late`, they said when the thing was done."""
+        """Called when the operator answers the prompt. If `late`, they said when the thing was done."""
         self.finish(context, moment_s)
 
     def restarted(self, context: RecipeContext) -> None:
-        """The daemon was down."""
+        """Called after a restart of the daemon."""
         if context.state.prompt and context.state.prompt.waits:
             context.ask(context.state.prompt)
 
@@ -73,7 +73,7 @@ class Step(Settings):
         self.finish(context, context.io.now)
 
     def cut_short(self, context: RecipeContext) -> None:
-        """The step is skipped, or its recipe ends."""
+        """Clean up when the step is skipped, or its recipe ends."""
 
     def left_s(self, context: RecipeContext) -> float | None:
         return None
@@ -94,7 +94,7 @@ def _assignments(scope: Scope, given: object, _: object) -> tuple[tuple[Signal, 
             raise InputError(f"{signal.name} belongs to another apparatus. Give that one its own recipe.")
         if signal.role not in (Role.SETPOINT, Role.OUTPUT):
             raise InputError(f"{signal.name} is read-only. Name a setpoint or an output.")
-        if signal.name in scope.pulses:
+        if signal.name in scope.pulse_times_s:
             raise InputError(
                 f"{signal.name} gives pulses. List it under the block's pumps, and use a dose step."
             )

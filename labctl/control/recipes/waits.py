@@ -1,4 +1,4 @@
-"""Steps that wait: for a time, for a condition, for a level signal, or for endogenous respiration."""
+"""Recipe steps that wait: for a time, a condition, a steady signal, or endogenous respiration."""
 
 import statistics
 from abc import abstractmethod
@@ -47,7 +47,7 @@ class Wait(Step):
 
 
 class _Limited(Step):
-    """A wait for something that may never come."""
+    """A wait with a time limit, since what it waits for may never come."""
 
     limit: PositiveSeconds
     at_least: Seconds = 0.0
