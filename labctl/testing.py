@@ -26,10 +26,9 @@ def _require(kept: object, promise: str) -> None:
         raise AssertionError(promise)
 
 
-class _Script(Link):
+class _TranscriptLink(Link):
     def __init__(self, exchanges: Sequence[tuple[bytes, bytes]]) -> None:
         self.left = list(exchanges)
-        self._unasked = b""
 
     async def ask(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         _require(self.left, f"the driver sent {request!r} after the transcript's end")
@@ -41,10 +40,6 @@ class _Script(Link):
                 self._unasked += reply[length:]
                 return parsed
         raise NoReply(f"the driver does not take {reply!r} as the reply to {request!r}")
-
-    def unasked(self) -> bytes:
-        unasked, self._unasked = self._unasked, b""
-        return unasked
 
     async def call(self, blocking: Callable[[], T]) -> T:
         return blocking()
@@ -58,9 +53,9 @@ def transcript(
     exchanges: Sequence[tuple[bytes, bytes]],
 ) -> Iterator[DriverT]:
     """A driver, not yet connected, that must send exactly these requests, and is given these replies."""
-    script = _Script(exchanges)
-    yield driver(TomlTable(options, Place("options")).parse(driver.Options), used, script)
-    _require(not script.left, f"the driver never sent {[request for request, _ in script.left]}")
+    link = _TranscriptLink(exchanges)
+    yield driver(TomlTable(options, Place("options")).parse(driver.Options), used, link)
+    _require(not link.left, f"the driver never sent {[request for request, _ in link.left]}")
 
 
 async def check_contract(options: Mapping[str, Any], levels: Mapping[str, Level]) -> None:

@@ -1,4 +1,4 @@
-"""Atlas Scientific EZO circuits and the EZO-PMP pump, in UART mode."""
+"""Drivers for Atlas Scientific EZO circuits and the EZO-PMP pump, in UART mode."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The Gilson Minipuls 3 over GSIOC, where every byte is answered by a byte."""
+"""Driver for the Gilson Minipuls 3 pump over GSIOC, where every byte is answered by a byte."""
 
 import re
 from collections.abc import Mapping
@@ -44,27 +44,27 @@ class Minipuls(Driver[MinipulsOptions]):
         commands = [f"R{round(abs(level) * 100)}", "K>" if level > 0 else "K<"] if level else ["KH"]
         for command in ("SR", *commands):
             for byte in f"\n{command}\r".encode():
-                await self._echoed(byte)
+                await self._send_with_echo(byte)
         if not _SPEED.agrees(level, rpm := await self._speed()):
             raise DeviceError(f"the pump was set to {level:g} rpm, but shows {rpm:g} rpm.")
 
     async def _select(self) -> None:
         await self.link.tell(bytes([_DESELECT]))
-        await self._echoed(0x80 + self.options.unit)
+        await self._send_with_echo(0x80 + self.options.unit)
 
     async def _speed(self) -> float:
-        shown = [await self._swap(ord("R"))]
+        shown = [await self._exchange_byte(ord("R"))]
         while shown[-1] < _LAST and len(shown) < _LONGEST_DISPLAY:
-            shown.append(await self._swap(_ACKNOWLEDGE))
+            shown.append(await self._exchange_byte(_ACKNOWLEDGE))
         text = bytes([*shown[:-1], shown[-1] ^ _LAST]).decode("latin-1")
         if not (display := _DISPLAY.fullmatch(text)):
             raise DeviceError(f"{text!r} is not the display of a Minipuls 3. Check the port and the unit.")
         return {"+": 1, "-": -1, " ": 0}[display[1]] * float(display[2])
 
-    async def _echoed(self, byte: int) -> None:
+    async def _send_with_echo(self, byte: int) -> None:
         # Stopping short of the line end keeps a garbled command from being carried out.
-        if (echo := await self._swap(byte)) != byte:
+        if (echo := await self._exchange_byte(byte)) != byte:
             raise NoReply(f"the pump answered {byte:#04x} with {echo:#04x}. Check the line settings.")
 
-    async def _swap(self, byte: int) -> int:
+    async def _exchange_byte(self, byte: int) -> int:
         return await self.link.ask(bytes([byte]), lambda received: received[0] if received else None)

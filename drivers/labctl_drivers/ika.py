@@ -1,4 +1,4 @@
-"""IKA stirrers, by the NAMUR commands."""
+"""Driver for IKA stirrers, by the NAMUR commands."""
 
 import time
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Lauda thermostats over RS-232."""
+"""Driver for Lauda thermostats over RS-232."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Any meter that answers a line of text with lines of text, described wholly in the rig file."""
+"""Driver for any meter that answers a line of text with lines of text, described wholly in the rig file."""
 
 import functools
 import re

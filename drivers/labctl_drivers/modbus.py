@@ -1,4 +1,4 @@
-"""Modbus TCP and RTU. pymodbus builds and checks the frames; the link carries them, once each."""
+"""Driver for Modbus TCP and RTU. pymodbus builds and checks the frames; the link carries them, once each."""
 
 import itertools
 import struct
@@ -179,7 +179,7 @@ class Modbus(Driver[ModbusOptions]):
         await self._ask(request, request.x_encode()[:4], 5, f"the write to {channel}")
 
     async def _ask(self, request: ModbusPDU, begins: bytes, length: int, what: str) -> bytes:
-        """The reply that has the request's unit and function, then `begins`, and is `length` long."""
+        """Send a request. Its reply has the same unit and function, then `begins`, and is `length` long."""
         unit, function = self.options.unit, request.function_code
         self._transaction = transaction = self._framer.next_transaction_id(self._transaction)
         request.dev_id, request.transaction_id = unit, transaction

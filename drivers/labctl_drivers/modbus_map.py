@@ -1,4 +1,4 @@
-"""Where a Modbus device keeps its values, and how they are packed."""
+"""The register map of a Modbus device: where its values are, how they are packed, and built-in profiles."""
 
 import functools
 import struct

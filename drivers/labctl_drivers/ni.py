@@ -1,4 +1,4 @@
-"""National Instruments boards through NI-DAQmx. The nidaqmx package is imported only on connecting."""
+"""Driver for National Instruments boards through NI-DAQmx. nidaqmx is imported only on connecting."""
 
 import asyncio
 from collections.abc import Callable, Mapping

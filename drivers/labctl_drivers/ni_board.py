@@ -64,7 +64,7 @@ class Board:
             elif terminal.type == "voltage-out":
                 channels = self._new_task(name).ao_channels
                 channels.add_ao_voltage_chan(self._path(name), min_val=terminal.min, max_val=terminal.max)
-        self._ask_presence()
+        self._check_present()
 
     def read(self) -> dict[str, Level]:
         levels: dict[str, Level] = {}
@@ -80,7 +80,7 @@ class Board:
             if terminal.type == "digital-in":
                 levels[name] = bool(self._tasks[name].read(timeout=self._options.timeout))
         if not levels:
-            self._ask_presence()
+            self._check_present()
         return levels
 
     def write(self, name: str, level: Level) -> None:
@@ -102,11 +102,8 @@ class Board:
         digital, analog = [], []
         for name, level in safe.items():
             if self._terminals[name].type == "digital-out":
-                digital.append(
-                    DOExpirationState(
-                        self._path(name), constants.Level.HIGH if level else constants.Level.LOW
-                    )
-                )
+                state = constants.Level.HIGH if level else constants.Level.LOW
+                digital.append(DOExpirationState(self._path(name), state))
             elif self._terminals[name].type == "voltage-out":
                 analog.append(
                     AOExpirationState(self._path(name), level, constants.WatchdogAOExpirState.VOLTAGE)
@@ -136,8 +133,8 @@ class Board:
             self._remote.close()
 
     def _open_analog_inputs(self) -> None:
-        """A board runs one analog input task at a time, so all of them are in it."""
-        task = self._inputs = nidaqmx.Task(**self._where())
+        """Open one task for all analog inputs, since a board runs only one such task at a time."""
+        task = self._inputs = nidaqmx.Task(**self._grpc_options())
         for name in self._analog:
             terminal = self._terminals[name]
             wiring = constants.TerminalConfiguration[terminal.terminals.upper()]
@@ -165,7 +162,7 @@ class Board:
     def _start_watchdog(self, digital: list[Any], analog: list[Any]) -> bool:
         try:
             self._watchdog = WatchdogTask(
-                self._options.device, timeout=self._options.watchdog, **self._where()
+                self._options.device, timeout=self._options.watchdog, **self._grpc_options()
             )
             if digital:
                 self._watchdog.cfg_watchdog_do_expir_states(digital)
@@ -185,18 +182,18 @@ class Board:
                 watchdog.close()
         return self._watchdog is not None
 
-    def _ask_presence(self) -> None:
+    def _check_present(self) -> None:
         """Fails if the board is gone, which its output tasks would show only at the next write."""
-        _ = nidaqmx.system.Device(self._options.device, **self._where()).serial_num
+        _ = nidaqmx.system.Device(self._options.device, **self._grpc_options()).serial_num
 
     def _new_task(self, name: str) -> Any:
-        self._tasks[name] = nidaqmx.Task(**self._where())
+        self._tasks[name] = nidaqmx.Task(**self._grpc_options())
         return self._tasks[name]
 
     def _path(self, name: str) -> str:
         return f"{self._options.device}/{self._terminals[name].line}"
 
-    def _where(self) -> dict[str, Any]:
+    def _grpc_options(self) -> dict[str, Any]:
         return {"grpc_options": nidaqmx.GrpcSessionOptions(self._remote, "")} if self._remote else {}
 
 
@@ -204,7 +201,7 @@ def _channel_to(server: str, limit_s: float) -> Any:
     import grpc
 
     class Deadline(grpc.UnaryUnaryClientInterceptor):  # type: ignore[misc]
-        """nidaqmx sets none, and would wait for a stalled server for ever."""
+        """Gives each call a deadline: nidaqmx would wait for a stalled server for ever."""
 
         def intercept_unary_unary(self, proceed: Any, details: Any, request: Any) -> Any:
             return proceed(details._replace(timeout=limit_s), request)

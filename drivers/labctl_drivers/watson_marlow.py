@@ -1,4 +1,4 @@
-"""Watson-Marlow peristaltic pumps. They acknowledge nothing, so every change is confirmed by the status."""
+"""Driver for Watson-Marlow pumps. They acknowledge nothing, so every change is confirmed by the status."""
 
 import re
 from collections.abc import Mapping
@@ -71,9 +71,8 @@ class WatsonMarlow(Driver[WatsonMarlowOptions]):
             raise DeviceError(
                 f"this pump is a {status['model']}, not a {self.options.model}. Check the port."
             )
-        self._rpm = (
-            float(status["rpm"]) * (1 if status["turn"] == "CW" else -1) if status["runs"] == "1" else 0.0
-        )
+        direction = 1 if status["turn"] == "CW" else -1
+        self._rpm = direction * float(status["rpm"]) if status["runs"] == "1" else 0.0
         return {"speed": self._rpm}
 
     async def write(self, channel: str, level: Level) -> None:
@@ -100,12 +99,12 @@ class WatsonMarlow(Driver[WatsonMarlowOptions]):
         enhanced = self.options.frames == "enhanced"
         for status in (_ENHANCED if enhanced else _BASIC).finditer(received.decode("latin-1")):
             if int(status["number"] or self.options.number) == self.options.number and (
-                not enhanced or _adds_up(status)
+                not enhanced or _checksum_ok(status)
             ):
                 return status
         return None
 
 
-def _adds_up(status: re.Match[str]) -> bool:
-    """Published replies differ on whether the checksum is the ones' or the two's complement."""
+def _checksum_ok(status: re.Match[str]) -> bool:
+    """Accept the ones' or the two's complement, since published replies differ on which it is."""
     return (sum(status["summed"].encode("latin-1")) + int(status["checksum"], 16)) & 0xFF in (0xFF, 0)

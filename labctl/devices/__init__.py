@@ -1,1 +1,1 @@
-"""The edge between the scan and the hardware, real or simulated."""
+"""Device I/O: wiring signals to drivers, polling, time limits, reconnection and safe values."""

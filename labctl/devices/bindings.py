@@ -1,4 +1,4 @@
-"""Between a channel's own unit and its signal's."""
+"""`Binding`: converting between a channel's level and its signal's value, by scale, unit and saturation."""
 
 import math
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ class WaterSource:
     salinity_g_kg: float
 
     def now(self, latest: Mapping[str, Reading]) -> Water | Bad | None:
-        """None until the temperature has first been heard."""
+        """The present conditions, or None until the temperature has first been read."""
         reading = latest.get(self.temperature) if isinstance(self.temperature, str) else self.temperature
         if reading is None:
             return None
@@ -50,7 +50,7 @@ class Binding:
     live: tuple[float, float] = (-math.inf, math.inf)
     """A current loop outside these levels reports a fault."""
     water: WaterSource | None = None
-    """Unless the channel is compensated, the value is then multiplied by the mg/L of oxygen at saturation."""
+    """If given, and the channel is not compensated, the value is multiplied by the mg/L at saturation."""
     safe: Value = False
 
     def to_signal(self, level: Level | Bad, water: Water | None = None) -> Value | Bad:

@@ -13,7 +13,7 @@ from labctl.devices.wiring import DevicePlan
 
 @dataclass(frozen=True)
 class DeviceReport:
-    """What one device said."""
+    """The readings of one device, or its error."""
 
     device: str
     error: str | None = None
@@ -29,21 +29,19 @@ class DeviceReport:
 
 
 async def check_devices(plans: Sequence[DevicePlan]) -> list[DeviceReport]:
-    """A finding for each device, in order. No output is written and no watchdog is armed."""
+    """Read each device once, and report in order. No output is written and no watchdog is armed."""
     links = Links()
     latest: dict[str, Reading] = {}
-    findings: dict[str, DeviceReport] = {}
+    reports: dict[str, DeviceReport] = {}
     try:
         # Those that need a temperature come second, by when it is known.
-        for wave in (False, True):
-            due = [plan for plan in plans if any(binding.water for binding in plan.bindings.values()) == wave]
-            for finding in await asyncio.gather(
-                *(_check_device(plan, links.to(plan.options), latest) for plan in due)
-            ):
-                findings[finding.device] = finding
+        for needs_water in (False, True):
+            due = [plan for plan in plans if any(b.water for b in plan.bindings.values()) == needs_water]
+            checks = (_check_device(plan, links.to(plan.options), latest) for plan in due)
+            reports |= {report.device: report for report in await asyncio.gather(*checks)}
     finally:
         links.close()
-    return [findings[plan.name] for plan in plans]
+    return [reports[plan.name] for plan in plans]
 
 
 async def _check_device(plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> DeviceReport:

@@ -1,4 +1,4 @@
-"""Between the devices and the scan: readings are calibrated, judged and rounded, and flows corrected."""
+"""Signal conditioning: calibrates, checks and rounds readings, and corrects the flows of pumps."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -49,11 +49,11 @@ class Conditioner:
         channel.gain, channel.offset = gain, offset
 
     def calibrate_pump(self, signal: Signal, safe: Value, gain: float) -> None:
-        """The pump gives `gain` times what it is asked for."""
+        """Set a pump's calibration: it gives `gain` times what it is asked for."""
         self._pumps[signal.name] = signal, safe, gain
 
     def raw(self, name: str) -> float | None:
-        """What the device last said, if that was a number."""
+        """The device's last reading, uncalibrated, if that was a number."""
         raw = self._channels[name].raw
         return raw if isinstance(raw, float | int) and math.isfinite(raw) else None
 

@@ -33,7 +33,9 @@ class Devices:
 
     def read(self, now_s: float) -> dict[str, Reading]:
         return {
-            name: reading for supervisor in self._supervisors for name, reading in supervisor.news().items()
+            name: reading
+            for supervisor in self._supervisors
+            for name, reading in supervisor.take_readings().items()
         }
 
     def write(self, outputs: Mapping[str, Value], pulses_s: Mapping[str, float]) -> None:

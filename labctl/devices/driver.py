@@ -1,4 +1,4 @@
-"""What a driver is. Polling, time limits, reconnection and safe values are not its concern."""
+"""The base class of drivers, and their channels. Polling, time limits and safe values are done elsewhere."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -30,14 +30,14 @@ Level = float | bool
 
 @dataclass(frozen=True)
 class Bad:
-    """One channel's reading cannot be believed, though the device answers."""
+    """A reading of one channel that cannot be believed, though the device answers."""
 
     reason: str
 
 
 @dataclass(frozen=True)
 class Water:
-    """What a probe stands in."""
+    """The conditions around a probe, for compensating its reading."""
 
     temperature_c: float
     pressure_kpa: float

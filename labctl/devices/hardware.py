@@ -1,4 +1,4 @@
-"""What the scan loop asks of the world, whether that is real devices or a simulated plant."""
+"""`Hardware`: the interface by which the engine reads and writes real devices or simulated plants."""
 
 from collections.abc import Mapping
 from typing import Protocol
@@ -18,7 +18,7 @@ class Hardware(Protocol):
         """Begin to connect and to write safe values, without waiting for any device."""
 
     def read(self, now_s: float) -> dict[str, Reading]:
-        """What is new since the last call. Called once for each scan, so it also shows that the scan lives.
+        """The readings since the last call. Called once for each scan, so it also shows that the scan lives.
 
         An input that was not heard in time is given once as `Quality.STALE`. Each device's
         `online_signal` is given when it changes.
@@ -28,4 +28,4 @@ class Hardware(Protocol):
         """Set the outputs that changed, in this order, and start pulses. A pulse of 0 s ends one early."""
 
     async def stop(self) -> list[str]:
-        """Write every safe value and let go. Returns a sentence for each device not made safe."""
+        """Write every safe value and disconnect. Returns a sentence for each device not made safe."""

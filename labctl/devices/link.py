@@ -1,4 +1,4 @@
-"""A driver's way to its instrument: one request and its reply at a time, on a line that may be shared."""
+"""`Link`: a driver's connection to its instrument, one request at a time, on a line that may be shared."""
 
 import asyncio
 import contextlib
@@ -23,16 +23,18 @@ class DeviceError(Exception):
 
 
 class NoReply(DeviceError):
-    """Nothing that makes sense was heard. Readings go stale, where other errors make them bad."""
+    """The device gave no usable reply. Readings go stale, where other errors make them bad."""
 
 
 def whole_lines(received: bytes) -> list[str]:
-    """The lines that have ended, less the blanks around them."""
+    """The complete lines in `received`, stripped, and without the empty ones."""
     lines = (line.decode("latin-1").strip(" \t") for line in re.split(rb"[\r\n]", received)[:-1])
     return [line for line in lines if line]
 
 
 class Link(ABC):
+    _unasked = b""
+
     @abstractmethod
     async def ask(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         """Send `request` once. Show `parse` all that has come since, until it gives something but None."""
@@ -48,9 +50,10 @@ class Link(ABC):
             request, lambda received: next(filter(None, map(expected.fullmatch, whole_lines(received))), None)
         )
 
-    @abstractmethod
     def unasked(self) -> bytes:
         """What has arrived between exchanges since the last call."""
+        unasked, self._unasked = self._unasked, b""
+        return unasked
 
     @abstractmethod
     async def call(self, blocking: Callable[[], T]) -> T:
@@ -69,7 +72,7 @@ class _SharedLine:
         threading.Thread(target=self._work, name="labctl-line", daemon=True).start()
 
     def submit(self, job: Callable[[], T], *, always: bool = False) -> asyncio.Future[T]:
-        """With `always`, the job is done even if nobody waits for it any more."""
+        """Queue a job for the line's thread. With `always`, it is done even if nobody waits any more."""
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._jobs.put((future, job, always))
         return future
@@ -94,11 +97,11 @@ class _SharedLine:
                 except Exception as raised:
                     error = raised
                 with contextlib.suppress(RuntimeError):  # the loop has closed
-                    future.get_loop().call_soon_threadsafe(_settle, future, result, error)
+                    future.get_loop().call_soon_threadsafe(_resolve, future, result, error)
         self.shut()
 
 
-def _settle(future: asyncio.Future[Any], result: object, error: Exception | None) -> None:
+def _resolve(future: asyncio.Future[Any], result: object, error: Exception | None) -> None:
     if future.cancelled():
         return
     if error:
@@ -115,33 +118,28 @@ class PortLink(Link):
         self._endpoint = endpoint
         self._timeout_s = timeout_s
         self._port: Port | None = None
-        self._unasked = b""
         self._gave_up_at: float | None = None
 
     async def ask(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         if self._gave_up_at is not None:
             # Leave room for a late reply, without keeping the line from the other devices.
             await asyncio.sleep(self._gave_up_at + self._timeout_s - time.monotonic())
-        return await self.call(lambda: self._guarded(request, parse))
-
-    def unasked(self) -> bytes:
-        unasked, self._unasked = self._unasked, b""
-        return unasked
+        return await self.call(lambda: self._open_and_exchange(request, parse))
 
     async def call(self, blocking: Callable[[], T]) -> T:
         return await self._line.submit(blocking)
 
     async def close(self) -> None:
-        await self._line.submit(self._leave, always=True)
+        await self._line.submit(self._release_port, always=True)
 
-    def _leave(self) -> None:
+    def _release_port(self) -> None:
         if self._port and self._port is self._line.port:
             self._line.users -= 1
             if not self._line.users:
                 self._line.shut()
         self._port, self._unasked = None, b""
 
-    def _guarded(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
+    def _open_and_exchange(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         endpoint, line = self._endpoint, self._line
         if endpoint is None:
             raise TypeError("this driver's options name no endpoint, so its link has no port")
@@ -172,7 +170,7 @@ class PortLink(Link):
         received = b""
         try:
             while (reply := parse(received)) is None:
-                received += self._more(port, received, sent_at + self._timeout_s)
+                received += self._receive_more(port, received, sent_at + self._timeout_s)
         finally:
             gap_s = self._endpoint.gap_s if isinstance(self._endpoint, SerialPort) else 0.0
             self._line.free_at = (time.monotonic() if received else sent_at) + max(gap_s, 4 * port.byte_s)
@@ -184,7 +182,7 @@ class PortLink(Link):
             self._gave_up_at = None
         return reply
 
-    def _more(self, port: Port, received: bytes, deadline: float) -> bytes:
+    def _receive_more(self, port: Port, received: bytes, deadline: float) -> bytes:
         in_time = True
         while in_time and len(received) < _MOST_BYTES:
             # One last look, since it may have been this computer that was slow.

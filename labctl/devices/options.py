@@ -63,7 +63,7 @@ class DeviceOptions(Settings):
 
     @property
     def patience_s(self) -> float:
-        """A driver's method that takes longer has hung. It may ask many times, and wait for a shared line."""
+        """The time limit of a driver's method, which may ask many times, and wait for a shared line."""
         return 20 * self.timeout
 
     @property

@@ -31,11 +31,9 @@ class Port(Protocol):
 
 
 def open_port(endpoint: Endpoint, timeout_s: float) -> Port:
-    return (
-        _SerialConnection(endpoint, timeout_s)
-        if isinstance(endpoint, SerialPort)
-        else _TcpConnection(endpoint, timeout_s)
-    )
+    if isinstance(endpoint, SerialPort):
+        return _SerialConnection(endpoint, timeout_s)
+    return _TcpConnection(endpoint, timeout_s)
 
 
 def _path_of(port: str) -> str:

@@ -15,7 +15,7 @@ _CLOSE_LIMIT_S = 1.0
 
 
 class DriverSession:
-    """Whatever goes wrong in a driver comes out as a `DeviceError`."""
+    """Calls a driver, and turns whatever goes wrong in it into a `DeviceError`."""
 
     def __init__(self, plan: DevicePlan, link: PortLink) -> None:
         self._plan = plan
@@ -62,10 +62,10 @@ class DriverSession:
     async def _read(
         self, latest: Mapping[str, Reading]
     ) -> tuple[Mapping[str, Level | Bad], dict[str, Value | Bad]]:
-        told = {}
+        sent_water = {}
         for channel, binding in self._inputs:
             if binding.water and binding.channel.compensated:
-                told[channel] = water = binding.water.now(latest)
+                sent_water[channel] = water = binding.water.now(latest)
                 if isinstance(water, Water):
                     await self.driver.compensate(water)
         levels = await self.driver.read()
@@ -77,7 +77,7 @@ class DriverSession:
                 values[binding.signal] = binding.to_signal(levels[channel])
                 continue
             own = {name: value for name, value in values.items() if not isinstance(value, Bad)}
-            water = told[channel] if channel in told else binding.water.now({**latest, **own})
+            water = sent_water[channel] if channel in sent_water else binding.water.now({**latest, **own})
             if water:
                 values[binding.signal] = (
                     water if isinstance(water, Bad) else binding.to_signal(levels[channel], water)

@@ -1,4 +1,4 @@
-"""Keeps one device polled, written and connected, whatever it or its driver does."""
+"""`Supervisor`: the task that polls, writes and reconnects one device, whatever it or its driver does."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ class Supervisor:
         self._options = plan.options
         self._latest = latest
         self._inputs = [binding.signal for binding in plan.bindings.values() if binding.use == "input"]
-        self._news: dict[str, Reading] = {}
+        self._unread: dict[str, Reading] = {}
         self._wake = asyncio.Event()
         self._started_at = self._scanned_at = self._fed_at = self._polled_at = monotonic()
         self._heard_at: dict[str, float] = {}
@@ -36,25 +36,25 @@ class Supervisor:
         self._retry_s = _FIRST_RETRY_S
         self._made_safe = False
         self._online = False
-        self._told_online: bool | None = None
-        self._lapsed = False
-        self._said: dict[str, float] = {}
+        self._reported_online: bool | None = None
+        self._went_offline = False
+        self._logged_at: dict[str, float] = {}
 
-    def news(self) -> dict[str, Reading]:
-        """What the scan has not seen yet."""
+    def take_readings(self) -> dict[str, Reading]:
+        """The readings that the scan has not seen yet."""
         now = self._scanned_at = monotonic()
         too_old = now - self._options.stale_after_s
         for signal in [signal for signal, heard_at in self._heard_at.items() if heard_at < too_old]:
             del self._heard_at[signal]
-            self._news[signal] = self._latest[signal] = Quality.STALE
+            self._unread[signal] = self._latest[signal] = Quality.STALE
         if self._online and self._polled_at < too_old:
             self._go_offline("it has stopped answering.")
         # Even a lapse between two scans is shown, since a pulse may have been lost in it.
-        online, self._lapsed = self._online and not self._lapsed, False
-        news, self._news = self._news, {}
-        if online != self._told_online:
-            news[online_signal(self.plan.name)] = self._told_online = online
-        return news
+        online, self._went_offline = self._online and not self._went_offline, False
+        readings, self._unread = self._unread, {}
+        if online != self._reported_online:
+            readings[online_signal(self.plan.name)] = self._reported_online = online
+        return readings
 
     def set(self, channel: str, value: Value) -> None:
         level = self.plan.bindings[channel].to_write(value)
@@ -103,8 +103,8 @@ class Supervisor:
         self.outputs.rewrite(self.outputs.safe)
         await self._send()
         levels, _ = await self.session.read(self._latest)
-        if astray := self.outputs.astray(levels, monotonic()):
-            raise DeviceError(f"{', '.join(astray)} did not take the safe value.")
+        if mismatched := self.outputs.mismatched(levels, monotonic()):
+            raise DeviceError(f"{', '.join(mismatched)} did not take the safe value.")
 
     async def _connect(self) -> None:
         await self.session.connect()
@@ -144,7 +144,7 @@ class Supervisor:
                 await self._sleep(min(poll_at, feed_at, pulse_end) - now)
 
     async def _send(self, until: float = math.inf) -> None:
-        """Work off the queue. Past `until` a reading is overdue, and only stops still go first."""
+        """Send the queued writes and pulses. Past `until` a reading is overdue, and only stops go first."""
         refusal: DeviceError | None = None
         while job := self.outputs.next_job(monotonic()):
             # What follows a refused write may depend on it, but nothing must keep an output from being safe.
@@ -187,22 +187,22 @@ class Supervisor:
         self._retry_s = _FIRST_RETRY_S
         for signal, value in values.items():
             if isinstance(value, Bad) and self._latest.get(signal) is not Quality.BAD:
-                self._say(logging.WARNING, f"{signal} is bad: {value.reason}")
+                self._log(logging.WARNING, f"{signal} is bad: {value.reason}")
         self._publish(
             {name: Quality.BAD if isinstance(value, Bad) else value for name, value in values.items()}
         )
-        if astray := self.outputs.astray(levels, began_at):
-            self._go_offline(f"{', '.join(astray)} is not as it was written. Writing all outputs again.")
+        if mismatched := self.outputs.mismatched(levels, began_at):
+            self._go_offline(f"{', '.join(mismatched)} is not as it was written. Writing all outputs again.")
             self.outputs.rewrite(self._target())
         elif self.outputs.written.keys() == self.outputs.safe.keys():
             if not self.outputs.queue:
                 self.outputs.queue = self._differences()
-            if not self._online and self._said:
-                self._say(logging.INFO, "online again.")
+            if not self._online and self._logged_at:
+                self._log(logging.INFO, "online again.")
             self._online = True
 
     def _target(self) -> dict[str, Level]:
-        """Restoring what a dead scan last asked for would undo the work of the device's watchdog."""
+        """The levels to restore: the safe ones if the scan has stalled, or that would undo the watchdog."""
         stalled = 0 < self._options.watchdog_s <= monotonic() - self._scanned_at
         return self.outputs.safe if stalled else self.outputs.wanted
 
@@ -215,20 +215,20 @@ class Supervisor:
         ]
 
     def _publish(self, readings: dict[str, Reading]) -> None:
-        self._news.update(readings)
+        self._unread.update(readings)
         self._latest.update(readings)
         self._heard_at.update(dict.fromkeys(readings, monotonic()))
 
     def _go_offline(self, reason: str) -> None:
-        self._lapsed = self._lapsed or self._online
+        self._went_offline = self._went_offline or self._online
         self._online = False
-        self._say(logging.WARNING, f"offline: {reason}")
+        self._log(logging.WARNING, f"offline: {reason}")
 
-    def _say(self, level: int, message: str) -> None:
+    def _log(self, level: int, message: str) -> None:
         now = monotonic()
-        self._said = {said: at for said, at in self._said.items() if now - at < _LOG_WINDOW_S}
-        if message not in self._said and len(self._said) < _MOST_LOG_LINES:
-            self._said[message] = now
+        self._logged_at = {text: at for text, at in self._logged_at.items() if now - at < _LOG_WINDOW_S}
+        if message not in self._logged_at and len(self._logged_at) < _MOST_LOG_LINES:
+            self._logged_at[message] = now
             log.log(level, "%s: %s", self.plan.name, message)
 
     async def _sleep(self, seconds: float) -> None:

@@ -1,4 +1,4 @@
-"""How signals are wired to the channels of devices, and every check of that which needs no I/O."""
+"""Wiring signals to the channels of devices, with every check of that which needs no I/O."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -84,7 +84,7 @@ def plan_devices(devices: Mapping[str, TomlTable], wires: Sequence[Wire]) -> tup
         with table.place.blamed():
             plan.driver.check_use(plan.used)
             for earlier in plans:
-                _check_neighbours(plan, earlier)
+                _check_shared_port(plan, earlier)
         plans.append(plan)
     return tuple(plans)
 
@@ -111,7 +111,7 @@ def _plan(name: str, table: TomlTable, wires: tuple[Wire, ...], inputs: Mapping[
     return DevicePlan(name, wires, driver_name, driver, options, bindings)
 
 
-def _check_neighbours(plan: DevicePlan, other: DevicePlan) -> None:
+def _check_shared_port(plan: DevicePlan, other: DevicePlan) -> None:
     if plan.options.instrument and plan.options.instrument == other.options.instrument:
         raise InputError(
             f"{plan.options.instrument} is already the device '{other.name}'. "
@@ -188,7 +188,7 @@ def _binding(wire: Wire, channel: Channel, inputs: Mapping[str, Wire]) -> Bindin
         water = _water(wire, keys.water, inputs)
         binding = replace(binding, gain=binding.gain * share, offset=binding.offset * share, water=water)
     if wire.use == "output":
-        _check_reach(wire, binding)
+        _check_output_range(wire, binding)
     return binding
 
 
@@ -223,7 +223,7 @@ def _water(wire: Wire, keys: WaterKeys, inputs: Mapping[str, Wire]) -> WaterSour
         return WaterSource(name, conversion(inputs[name].signal.unit, "°C"), keys.pressure, keys.salinity)
 
 
-def _check_reach(wire: Wire, binding: Binding) -> None:
+def _check_output_range(wire: Wire, binding: Binding) -> None:
     signal, channel = wire.signal, binding.channel
     lowest = -math.inf if channel.minimum is None else channel.minimum
     highest = math.inf if channel.maximum is None else channel.maximum

@@ -1,4 +1,4 @@
-"""What one device's outputs should be, what has been written to them, and what is still to be sent."""
+"""`WriteQueue`: one device's wanted and written output levels, and the writes and pulses still to send."""
 
 import math
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ class PulseJob:
 
 
 class WriteQueue:
-    """Keyed by channel, in the channel's unit. No I/O and no clock."""
+    """Levels are keyed by channel, and in the channel's unit. It uses no I/O and no clock."""
 
     def __init__(self, bindings: Mapping[str, Binding]) -> None:
         self._bindings = {channel: binding for channel, binding in bindings.items() if binding.use != "input"}
@@ -34,11 +34,11 @@ class WriteQueue:
         self.written: dict[str, Level] = {}
         self.queue: list[WriteJob | PulseJob] = []
         self.ends: dict[str, float] = {}
-        """When the pulses end that no device times."""
+        """When to end the pulses that no device timer ends."""
         self._timed_until: dict[str, float] = {}
 
     def set(self, channel: str, level: Level) -> None:
-        """A slow device skips values that were overtaken, but never a stop: a valve may depend on it."""
+        """Queue a write. It replaces those that wait, but never a stop: a valve may depend on it."""
         del self.wanted[channel]
         self.wanted[channel] = level
         stop = WriteJob(channel, self.safe[channel])
@@ -77,7 +77,7 @@ class WriteQueue:
         if timer_s is None or timer_s - job.seconds > 0.005:
             self.ends[job.channel] = now + job.seconds
 
-    def astray(self, found: Mapping[str, Level | Bad], now: float) -> list[str]:
+    def mismatched(self, found: Mapping[str, Level | Bad], now: float) -> list[str]:
         """The signals whose channels do not read back as they were written."""
         return [
             self._bindings[channel].signal
