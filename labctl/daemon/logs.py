@@ -1,4 +1,4 @@
-"""The daemon's log: it neither floods nor waits for whoever reads it."""
+"""The daemon's logging: repeated messages are throttled, and writing never blocks."""
 
 import atexit
 import logging

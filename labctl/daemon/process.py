@@ -1,4 +1,4 @@
-"""What the operating system expects of a daemon: its event loop, its signals, and systemd's watchdog."""
+"""The daemon's dealings with the operating system: event loop, stop signals, and systemd's watchdog."""
 
 import asyncio
 import contextlib
@@ -34,7 +34,7 @@ def on_stop_signal(stop: Callable[[], None]) -> None:
 
 
 async def keep_running(name: str, service: Callable[[], Awaitable[None]]) -> None:
-    """A part beside the scan that fails is started again, and takes nothing else with it."""
+    """Run a service, and restart it whenever it fails, so that it takes nothing else with it."""
     while True:
         try:
             await service()
@@ -45,12 +45,14 @@ async def keep_running(name: str, service: Callable[[], Awaitable[None]]) -> Non
 
 def tell_systemd(state: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
+        if address.startswith("@"):  # an abstract socket
+            address = "\0" + address[1:]
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, contextlib.suppress(OSError):
-            channel.sendto(state.encode(), socket.MSG_DONTWAIT, address.replace("@", "\0", address[0] == "@"))
+            channel.sendto(state.encode(), socket.MSG_DONTWAIT, address)
 
 
 async def feed_watchdog(live: Live) -> None:
-    """Only a scan feeds it, so that systemd restarts a daemon whose scan has stopped."""
+    """Feed systemd's watchdog only after scans, so that it restarts a daemon whose scan has stopped."""
     await live.next_scan()
     tell_systemd("READY=1\nWATCHDOG=1")
     while True:

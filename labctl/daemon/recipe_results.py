@@ -15,9 +15,9 @@ class RecipeAnalyser:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._finished: asyncio.Queue[Event] = asyncio.Queue()
-        engine.live.listeners.append(self._notice)
+        engine.live.listeners.append(self._on_event)
 
-    def _notice(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         if event.kind == "recipe" and event.data["state"] == "finished" and event.data["analysis"]:
             self._finished.put_nowait(event)
 
@@ -37,15 +37,8 @@ class RecipeAnalyser:
         analysis, recorder = event.data["analysis"], self._engine.recorder
         await recorder.flush()
         period = ("--from", f"{event.data['started_s']}s", "--to", f"{event.time_s}s")
-        status, output, errors = await run_labctl(
-            "analyze",
-            analysis,
-            str(recorder.path.resolve()),
-            "--apparatus",
-            event.apparatus,
-            *period,
-            "--json",
-        )
+        source = (str(recorder.path.resolve()), "--apparatus", event.apparatus)
+        status, output, errors = await run_labctl("analyze", analysis, *source, *period, "--json")
         failure = {"analysis": analysis, "results": {}, "warnings": errors.strip().splitlines()[-1:]}
         result = failure if status else json.loads(output)
         figures = [_show(name, estimate) for name, estimate in result["results"].items()]

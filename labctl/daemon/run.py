@@ -1,4 +1,4 @@
-"""Putting the daemon together: whatever can be refused is refused before anything is touched."""
+"""Assembling and running the daemon. Whatever can be refused is refused before anything is touched."""
 
 import asyncio
 import contextlib
@@ -40,7 +40,7 @@ _LOGGED_EVENTS = {
     "result",
     "fault",
 }
-_LEAVE_LIMIT_S = 3.0
+_SERVICE_STOP_LIMIT_S = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,10 @@ class Daemon:
 
 
 async def run_daemon(run: RunOptions, show: Callable[[Daemon], Awaitable[None]] | None = None) -> None:
-    """Raises `RefusedError` if, at the end, an output could not be made safe or data could not be written."""
-    with contextlib.ExitStack() as held:
-        held.enter_context(claimed(run.recording))
-        daemon = _assemble(run, held)
+    """Run to the end. Raises `RefusedError` if an output was not made safe, or data was not written."""
+    with contextlib.ExitStack() as resources:
+        resources.enter_context(claimed(run.recording))
+        daemon = _assemble(run, resources)
         engine, analyser = daemon.engine, RecipeAnalyser(daemon.engine)
         daemon.services["the analysis"] = analyser.run
         if show:
@@ -78,7 +78,7 @@ async def run_daemon(run: RunOptions, show: Callable[[Daemon], Awaitable[None]] 
         log.info("%s runs %s, and records to %s", run.rig.name, engine.live.mode, run.recording)
         if daemon.url:
             log.info("dashboard: %s", daemon.url)
-        # What was built so far stays for good. Only short searches for garbage leave every scan on time.
+        # Exempt what was built so far from garbage collection: only short collections leave scans on time.
         gc.freeze()
         gc.set_threshold(1000)
         tasks: list[asyncio.Task[object]] = [
@@ -97,7 +97,7 @@ async def run_daemon(run: RunOptions, show: Callable[[Daemon], Awaitable[None]] 
             # Last first, so that the MQTT client can say goodbye before the embedded broker goes.
             for task in reversed(tasks):
                 task.cancel()
-                await asyncio.wait([task], timeout=_LEAVE_LIMIT_S)
+                await asyncio.wait([task], timeout=_SERVICE_STOP_LIMIT_S)
             problems += filter(None, [engine.recorder.close()])
     if problems:
         raise RefusedError("\n  ".join(["stopped, but:", *problems]))
@@ -110,7 +110,7 @@ def _stop(engine: Engine, stopping: asyncio.Event) -> None:
     engine.finish()
 
 
-def _assemble(run: RunOptions, held: contextlib.ExitStack) -> Daemon:
+def _assemble(run: RunOptions, resources: contextlib.ExitStack) -> Daemon:
     rig, settings = run.rig, run.rig.settings
     broker = site = None
     # Imported only when used, to spare a run without them the time and the memory.
@@ -123,7 +123,7 @@ def _assemble(run: RunOptions, held: contextlib.ExitStack) -> Daemon:
         from labctl.remote.web.server import open_site, serve_site
 
         site = open_site(address, rig)
-        held.enter_context(site.socket)
+        resources.enter_context(site.socket)
     daemon = Daemon(engine := _engine(run))
     live, services = engine.live, daemon.services
     live.listeners.append(_log_event)

@@ -35,7 +35,7 @@ class Dispatcher:
         self._answers: dict[str | int, Answer] = {}
         self._applied: list[int] = []
         self._scheduled: list[tuple[int, int, Command, str]] = []
-        self._turn = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
         self._waiting: dict[int, Command] = {}
         self._overtaken: set[int] = set()
         self._number = 0
@@ -56,16 +56,16 @@ class Dispatcher:
             return await self._stop(request, source)
         if earlier := self._earlier_answer(request):
             return earlier
-        if not self._has_room():
+        if not self._admit():
             # Neither recorded nor remembered: a flood must not fill the disk, and may be sent again.
             return _answer(request, error=f"too many commands: at most {MOST_PER_S} a second are taken")
         number = self._next_number()
         self._waiting[number] = request.command
         # Shielded, since a caller that hangs up must not leave a command recorded but not carried out.
-        return await asyncio.shield(self._in_turn(number, request, source))
+        return await asyncio.shield(self._submit_in_order(number, request, source))
 
     def carry_out(self, command: Command, source: str, request_id: str | int | None = None) -> Answer:
-        """At once, with the record following. For stops, and for what labctl itself asks.
+        """Carry out a command at once, and record it after. For stops, and for what labctl itself asks.
 
         Raises `InputError` or `RefusedError`.
         """
@@ -97,13 +97,13 @@ class Dispatcher:
         self._applied.append(number := self._next_number())
         self._record(number, "labctl", SHUT_DOWN, _answer(Request(SHUT_DOWN)))
 
-    async def _in_turn(self, number: int, request: Request, source: str) -> Answer:
+    async def _submit_in_order(self, number: int, request: Request, source: str) -> Answer:
         try:
-            async with self._turn:
+            async with self._one_at_a_time:
                 if earlier := self._earlier_answer(request):
                     return earlier
                 try:
-                    value = await self._durably(number, request, source)
+                    value = await self._record_and_apply(number, request, source)
                 except (InputError, RefusedError) as error:
                     return self._conclude(number, source, request.command, _answer(request, error=str(error)))
                 return self._conclude(
@@ -113,7 +113,7 @@ class Dispatcher:
             del self._waiting[number]
             self._overtaken.discard(number)
 
-    async def _durably(self, number: int, request: Request, source: str) -> Any:
+    async def _record_and_apply(self, number: int, request: Request, source: str) -> Any:
         if request.error:
             raise InputError(request.error)
         self._record(number, source, request.command, _answer(request, self._prepare(request.command).value))
@@ -193,7 +193,7 @@ class Dispatcher:
         self._number += 1
         return self._number
 
-    def _has_room(self) -> bool:
+    def _admit(self) -> bool:
         now_s = time.monotonic()
         self._allowance = min(self._allowance + (now_s - self._allowed_s) * MOST_PER_S, MOST_PER_S)
         self._allowed_s = now_s
@@ -218,8 +218,7 @@ def command_event(record: CommandRecord) -> Event:
     command, answer = record.command, record.answer
     words = [command.verb, command.target, *([] if command.value is None else [str(command.value)])]
     words += [f"{key}={value}" for key, value in command.options.items()]
-    message = f"{command.by or record.source}: {' '.join(words)}" + (
-        "" if answer["ok"] else f" (refused: {answer['error']})"
-    )
+    refusal = "" if answer["ok"] else f" (refused: {answer['error']})"
+    message = f"{command.by or record.source}: {' '.join(words)}{refusal}"
     data = dataclasses.asdict(command) | {"source": record.source, "ok": answer["ok"]}
     return Event(record.time_ms / 1000, command.target.partition(".")[0], "command", message, data)

@@ -1,4 +1,4 @@
-"""The loop: read the hardware, scan, write the hardware, record, publish."""
+"""`Engine`, the scan loop: read the hardware, scan, write the hardware, record, publish."""
 
 import asyncio
 import logging
@@ -36,7 +36,7 @@ _PULSE_WAIT_S = 0.5
 
 
 class Engine:
-    """Touches neither the hardware nor the recording until `run`, but to set a damaged recording aside."""
+    """Runs a rig. Until `run` it touches no hardware, and the recording only to set a damaged one aside."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Engine:
         self.before_scan: list[Callable[[int], None]] = []
         """Called with the time of each scan, in time for it to see their commands. They must be quick."""
         self.views: dict[str, Callable[[], Any]] = {}
-        """What runs beside the scan, as JSON for the HTTP API. Looking at it is not recorded."""
+        """JSON views of services such as calibration, for the HTTP API. Reading them is not recorded."""
         self._supplied: dict[str, Reading] = {}
         self._finishing = False
         self._save_at_ms = self._noted_losses = 0
@@ -84,7 +84,7 @@ class Engine:
         self.dispatcher.urgent.set()
 
     async def run(self, duration_s: float = math.inf) -> list[str]:
-        """Whatever ends it, the outputs are made safe. Returns a sentence for each device where that failed.
+        """Scan until the end, then make the outputs safe whatever happened. Returns where that failed.
 
         The recorder is left open for late events, and the caller closes it.
         """
@@ -171,7 +171,7 @@ class Engine:
         return frame
 
     async def _pulse(self, pulses_s: dict[str, float]) -> None:
-        """A dose is on disk before it is given, so that no restart can give it again."""
+        """Start pulses once they are on disk, so that no restart can give a dose again."""
         self.hardware.write({}, {name: 0.0 for name, seconds in pulses_s.items() if not seconds})
         stopped: asyncio.Future[Any] = asyncio.ensure_future(self.dispatcher.urgent.wait())
         limit_s = min(_PULSE_WAIT_S, self.pace.period_ms / 2000) if self.live.mode == "live" else None

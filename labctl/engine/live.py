@@ -1,4 +1,4 @@
-"""The running rig as MQTT, the dashboard and notifications see it."""
+"""`Live`: the values and events of the running rig, for MQTT, the dashboard and notifications."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ MOST_EVENTS_WAITING = 1000
 
 
 class Feed:
-    """What one reader has not seen yet. A slow reader skips to the latest values, and holds up nobody."""
+    """The changes that one reader has not seen yet. A slow one skips to the latest, and holds up nobody."""
 
     def __init__(self) -> None:
         self.changed: set[str] = set()

@@ -1,4 +1,4 @@
-"""When each scan is due."""
+"""The timing of scans: when each is due, at any speed, and how late it ran."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ class Pace:
         self._origin_s = self._yielded_s = time.monotonic()
 
     def begin(self) -> None:
-        """The first scan is now."""
+        """Start the clock, with the first scan due now."""
         self._origin_s = time.monotonic()
 
     def now_ms(self) -> float:

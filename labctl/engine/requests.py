@@ -1,4 +1,4 @@
-"""Commands as they arrive: a bare value, some words, or JSON."""
+"""Parsing the payload of a command from MQTT or HTTP: a bare value, words with options, or JSON."""
 
 import json
 import math
@@ -26,10 +26,8 @@ def parse_request(verb: Verb, target: str, payload: bytes, by: str = "") -> Requ
     target, fields = _printable(target[:_LONGEST_LABEL]), {}
     try:
         fields = _fields(payload, is_note=target.endswith(".note"))
-        if (
-            not isinstance(fields.get("id", ""), str | int | None)
-            or len(str(fields.get("id"))) > _LONGEST_LABEL
-        ):
+        request_id = fields.get("id")
+        if not isinstance(request_id, str | int | None) or len(str(request_id)) > _LONGEST_LABEL:
             del fields["id"]
             raise InputError(
                 f"the id must be a text or a whole number of at most {_LONGEST_LABEL} characters"

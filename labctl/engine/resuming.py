@@ -1,4 +1,4 @@
-"""Where a recording left off: the scan as it stood, rebuilt by running its last minutes again."""
+"""Resuming after a restart: rebuilds the scan from a recording's last saved state and the scans since."""
 
 import itertools
 import json
@@ -32,7 +32,7 @@ class ResumePoint:
     end_unix_ms: int
     scan: Scan | None
     commands: tuple[CommandRecord, ...]
-    """The latest ones, oldest first."""
+    """The latest commands, oldest first."""
     pending: tuple[int, ...]
     """Commands that were acknowledged after the last scan on disk. `scan` has had them."""
 
@@ -59,7 +59,7 @@ def scan_before(recording: Recording, time_ms: int, present: Rig) -> Scan | None
 
 
 def read_resume_point(path: Path, rig: Rig, mode: Mode) -> tuple[ResumePoint | None, Path | None]:
-    """What to go on from, if anything; and where a damaged file was moved to, if it was."""
+    """The resume point, if there is one; and where a damaged file was moved to, if it was."""
     if not path.exists() or not path.stat().st_size:
         return None, None
     try:

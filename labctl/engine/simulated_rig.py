@@ -1,4 +1,4 @@
-"""What only a simulated rig has: faults on command, and plants that feel what is done by hand."""
+"""Running the engine on simulated plants: fault injection, doses by hand, and a simulated operator."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,14 @@ from labctl.rig.load import Rig
 from labctl.simulation.hardware import SimulatedHardware
 from labctl.simulation.plant import Plant
 
-_OPERATOR_DELAY_MS = 10_000
+OPERATOR_DELAY_MS = 10_000
+OPERATOR_SOURCE = "simulator"
 
 
 def simulated_hardware(rig: Rig, seed: int) -> SimulatedHardware:
     simulated = {plan.setup.apparatus for plan in rig.plants}
-    for apparatus in rig.titles.keys() - simulated:
+    if missing := rig.titles.keys() - simulated:
+        apparatus = missing.pop()
         raise InputError(
             f"{apparatus} cannot be simulated. Add an [apparatus.{apparatus}.plant] table to the rig."
         )
@@ -46,15 +48,17 @@ def connect_plants(engine: Engine, hardware: SimulatedHardware) -> None:
     )
 
 
+def confirmation(prompt: Event) -> Command:
+    return Command("do", f"{prompt.apparatus}.confirm", prompt.data.get("answer"), by="simulated operator")
+
+
 def add_operator(engine: Engine) -> None:
-    """Someone who does what each prompt of a recipe asks, and confirms it."""
+    """Add a simulated operator, who confirms each prompt of a recipe."""
 
     def answer(event: Event) -> None:
         if event.kind == "prompt":
-            confirm = Command(
-                "do", f"{event.apparatus}.confirm", event.data.get("answer"), by="simulated operator"
-            )
-            engine.dispatcher.schedule(round(event.time_s * 1000) + _OPERATOR_DELAY_MS, confirm, "simulator")
+            due_ms = round(event.time_s * 1000) + OPERATOR_DELAY_MS
+            engine.dispatcher.schedule(due_ms, confirmation(event), OPERATOR_SOURCE)
 
     engine.live.listeners.append(answer)
 

@@ -1,1 +1,1 @@
-"""What people and programs talk to: MQTT, the dashboard and its API, and notifications."""
+"""Remote access to a rig: MQTT, the dashboard and its HTTP API, and notifications."""

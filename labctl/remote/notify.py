@@ -1,4 +1,4 @@
-"""Telling somebody: alarms by webhook, mail or chat, and a heartbeat for an outside monitor.
+"""Notifications: alarms by webhook, mail or chat, and a heartbeat for an outside monitor.
 
 Nothing here needs the disk, since a full disk is one of the things to tell.
 """
@@ -33,7 +33,7 @@ _MOST_IN_A_MESSAGE = 50
 def senders(settings: NotifySettings, folder: Path) -> dict[str, Send]:
     found: dict[str, Send] = {}
     if settings.webhook:
-        found["webhook"] = partial(_call, http_url(settings.webhook, folder))
+        found["webhook"] = partial(_http_request, http_url(settings.webhook, folder))
     if settings.apprise:
         # Each by itself, so that trying a broken one again does not repeat the message on the others.
         for number, url in enumerate(reveal(settings.apprise, folder).split(), 1):
@@ -47,7 +47,7 @@ def http_url(secret: str, folder: Path) -> str:
     return url
 
 
-def _call(url: str, message: dict[str, Any] | None = None) -> None:
+def _http_request(url: str, message: dict[str, Any] | None = None) -> None:
     body = None if message is None else json.dumps(message).encode()
     request = urllib.request.Request(url, body, {"Content-Type": "application/json"})
     urllib.request.urlopen(request, timeout=_TIME_LIMIT_S).close()
@@ -72,16 +72,16 @@ def _apprise(url: str, secret: str) -> Send:
 
 
 class Notifier:
-    """One way out. Alarms that come close together share a message, and a failed message is sent again."""
+    """Sends alarms to one destination. Close ones share a message, and a failed message is sent again."""
 
     def __init__(self, name: str, send: Send, live: Live, settings: NotifySettings) -> None:
         self._name, self._send, self._live, self._settings = name, send, live, settings
         self._unsent: dict[str, dict[str, Any]] = {}
-        self._told_s: dict[str, float] = {}
-        self._news = asyncio.Event()
-        live.listeners.append(self._notice)
+        self._sent_s: dict[str, float] = {}
+        self._has_unsent = asyncio.Event()
+        live.listeners.append(self._on_event)
 
-    def _notice(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         order = get_args(Priority)
         if event.kind == "alarm" and event.data["state"] == "raised":
             if order.index(event.data["priority"]) < order.index(self._settings.priority):
@@ -89,15 +89,14 @@ class Notifier:
         elif event.kind not in ("gap", "loss", "prompt"):
             return
         # By subject, so that an alarm that chatters is one line, and the backlog has a bound.
-        self._unsent[event.data.get("name", f"{event.apparatus}.{event.kind}")] = self._live.describe_event(
-            event
-        )
-        self._news.set()
+        subject = event.data.get("name", f"{event.apparatus}.{event.kind}")
+        self._unsent[subject] = self._live.describe_event(event)
+        self._has_unsent.set()
 
     async def run(self) -> None:
         retry_s = 1.0
         while True:
-            await self._news.wait()
+            await self._has_unsent.wait()
             if not (due := self._due()):
                 await asyncio.sleep(1)
                 continue
@@ -110,10 +109,10 @@ class Notifier:
                 retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
                 continue
             retry_s = 1.0
-            self._told_s |= dict.fromkeys(due, time.monotonic())
+            self._sent_s |= dict.fromkeys(due, time.monotonic())
             self._unsent = {key: event for key, event in self._unsent.items() if due.get(key) is not event}
             if not self._unsent:
-                self._news.clear()
+                self._has_unsent.clear()
             await asyncio.sleep(self._settings.pause)
 
     def _due(self) -> dict[str, dict[str, Any]]:
@@ -121,7 +120,7 @@ class Notifier:
         return {
             key: event
             for key, event in self._unsent.items()
-            if event["kind"] == "prompt" or self._told_s.get(key, quiet_since_s) <= quiet_since_s
+            if event["kind"] == "prompt" or self._sent_s.get(key, quiet_since_s) <= quiet_since_s
         }
 
     def _message(self, events: list[dict[str, Any]]) -> dict[str, Any]:
@@ -132,11 +131,11 @@ class Notifier:
 
 
 async def heartbeat(url: str, every_s: float, live: Live) -> None:
-    """Calls only while the scan runs, so that silence means trouble."""
+    """Call the monitor's URL, but only while the scan runs, so that silence means trouble."""
     while True:
         await live.next_scan()
         try:
-            await asyncio.to_thread(_call, url)
+            await asyncio.to_thread(_http_request, url)
         except Exception as error:
             log.warning("the heartbeat call failed (%s)", type(error).__name__)
         await asyncio.sleep(every_s)

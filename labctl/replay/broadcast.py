@@ -20,8 +20,8 @@ from labctl.rig.schema import MqttSettings
 _DELIVERY_LIMIT_S = 10.0
 
 
-class _Watched(Live):
-    """Lets the replay see how far the broker has followed it."""
+class _ReplayLive(Live):
+    """Keeps its feed, so that the replay can see how far the broker has followed it."""
 
     reader: Feed | None = None
 
@@ -34,17 +34,17 @@ class _Watched(Live):
 class Broadcast:
     def __init__(self, broker: BrokerAddress, player: Player) -> None:
         self._broker, self._player = broker, player
-        self._live: _Watched | None = None
+        self._live: _ReplayLive | None = None
         self._service: asyncio.Task[None] | None = None
 
     async def begin(self, start_ms: int) -> None:
-        """Returns once the broker listens, so that a short replay is not over before that."""
+        """Start publishing, and wait until the broker listens, or a short replay would be over first."""
         player = self._player
         if self._live and self._live.rig is player.rig:
             self._live.scan = player.scan
             return
         await self.close()
-        live = self._live = _Watched(player.rig, player.scan, "replay", self._clock(start_ms))
+        live = self._live = _ReplayLive(player.rig, player.scan, "replay", self._clock(start_ms))
         # The name of a rig cannot hold a dot.
         self._service = asyncio.create_task(serve_mqtt(self._broker, live, None, f"{player.rig.name}.replay"))
         await asyncio.sleep(0)
@@ -57,7 +57,7 @@ class Broadcast:
         self._live.publish(frame)
 
     async def catch_up(self) -> None:
-        """A fast replay may skip values, but no event."""
+        """Wait for the broker if events pile up: a fast replay may skip values, but no event."""
         if self._live and self._live.reader and len(self._live.reader.events) > MOST_EVENTS_WAITING / 2:
             await self._deliver()
 
@@ -85,9 +85,8 @@ class Broadcast:
 
 @contextlib.asynccontextmanager
 async def open_broadcast(address: str, player: Player, rig: Rig | None) -> AsyncIterator[Broadcast]:
-    """Secrets come only from the user's own `rig`: a recording from elsewhere could name any file as one."""
+    """Connect to a broker. Secrets come only from `rig`: a foreign recording could name any file as one."""
     broker = find_broker(address, rig.settings.mqtt if rig else MqttSettings(), rig.folder if rig else Path())
-    assert broker
     embedded = asyncio.create_task(run_embedded(broker)) if broker.embedded else None
     broadcast = Broadcast(broker, player)
     try:

@@ -1,4 +1,4 @@
-"""The recorded commands, given again to a rig whose readings come from the simulated plants."""
+"""Closed-loop replay: the recorded commands, given again to a rig on simulated plants."""
 
 import itertools
 from collections import deque
@@ -9,7 +9,7 @@ import numpy as np
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role, Signal, Value
 from labctl.devices.conditioning import Conditioner
-from labctl.engine.simulated_rig import simulated_hardware
+from labctl.engine.simulated_rig import OPERATOR_DELAY_MS, OPERATOR_SOURCE, confirmation, simulated_hardware
 from labctl.recording.chunks import join
 from labctl.recording.format import CommandRecord
 from labctl.recording.reader import Recording
@@ -19,11 +19,9 @@ from labctl.rig.load import Rig
 from labctl.simulation.plant import Plant
 
 _LONGEST_GAP_MS = 3_600_000
-"""Of a longer stop of the daemon, the plants live through only this much."""
+"""The plants are simulated through at most this much of a stop of the daemon."""
 _LOOK_AHEAD_MS = 3_600_000
 _STEADY_MS = 10_000
-_OPERATOR_DELAY_MS = 10_000
-_SIMULATED_OPERATOR = "simulator"
 
 
 class ClosedLoop(Player):
@@ -35,7 +33,7 @@ class ClosedLoop(Player):
         self._early: list[CommandRecord] = []
         """Confirmations whose prompt has not come yet."""
         self._answers: list[tuple[int, CommandRecord]] = []
-        self._has_operator = any(each.source == _SIMULATED_OPERATOR for each in recording.commands())
+        self._has_operator = any(each.source == OPERATOR_SOURCE for each in recording.commands())
 
     def stretches(self) -> Iterator[Stretch]:
         return whole_sessions(self.recording)
@@ -79,7 +77,7 @@ class ClosedLoop(Player):
             if plant := self._hardware.plants.get(event.apparatus):
                 plant.notice(event)
             if event.kind == "prompt":
-                self._answer(f"{event.apparatus}.confirm", event.data.get("answer"), time_ms)
+                self._answer(confirmation(event), time_ms)
         return frame
 
     def _read(self, time_ms: int) -> dict[str, Reading]:
@@ -95,23 +93,22 @@ class ClosedLoop(Player):
         return due
 
     def _is_kept(self, record: CommandRecord) -> bool:
-        return record.source != _SIMULATED_OPERATOR and super()._is_kept(record)
+        return record.source != OPERATOR_SOURCE and super()._is_kept(record)
 
     def _refused(self, record: CommandRecord, error: str) -> None:
-        if action_of(record.command) == "confirm" and record.source != _SIMULATED_OPERATOR:
+        if action_of(record.command) == "confirm" and record.source != OPERATOR_SOURCE:
             self._early.append(record)
         else:
             super()._refused(record, error)
 
-    def _answer(self, target: str, answer: object, time_ms: int) -> None:
-        """A prompt comes when the simulated plant is ready for it, and not when the real one was."""
-        if record := next((each for each in self._early if each.command.target == target), None):
+    def _answer(self, confirm: Command, time_ms: int) -> None:
+        """Answer a prompt, which comes when the simulated plant is ready, not when the real one was."""
+        if record := next((each for each in self._early if each.command.target == confirm.target), None):
             self._early.remove(record)
         elif self._has_operator:
-            command = Command("do", target, answer, by="simulated operator")
-            record = CommandRecord(0, time_ms, _SIMULATED_OPERATOR, command, {})
+            record = CommandRecord(0, time_ms, OPERATOR_SOURCE, confirm, {})
         if record:
-            self._answers.append((time_ms + _OPERATOR_DELAY_MS, record))
+            self._answers.append((time_ms + OPERATOR_DELAY_MS, record))
 
     def _inject(self, command: Command) -> None:
         if plant := self._hardware.plants.get(command.target.partition(".")[0]):

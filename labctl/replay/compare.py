@@ -48,12 +48,14 @@ class Comparison:
         self.scans = 0
         self._tracks: dict[str, _Track] = {}
         self._frames: list[Frame] = []
-        self._waiting: Counter[_EventKey] = Counter()
+        self._unmatched: Counter[_EventKey] = Counter()
         self._next_ms = 0
 
     @property
     def is_waiting(self) -> bool:
-        return bool(self._waiting) or any(len(t.recorded) for t in self._tracks.values() if not t.signal.held)
+        return bool(self._unmatched) or any(
+            len(t.recorded) for t in self._tracks.values() if not t.signal.held
+        )
 
     @property
     def first(self) -> Difference | None:
@@ -88,12 +90,12 @@ class Comparison:
             if track.signal.held:
                 replayed = join([track.replayed, replayed])
                 track.recorded, track.replayed = recorded[-1:], replayed[-1:]
-                _count(track, _in_force(recorded, scans_ms), _in_force(replayed, scans_ms))
+                _compare_samples(track, _in_force(recorded, scans_ms), _in_force(replayed, scans_ms))
             else:
                 self._pair(track, recorded, replayed)
         for event in self._recording.events(*period):
             if event.kind not in _NOT_FROM_THE_SCAN:
-                self._waiting[key := _key(event)] += 1
+                self._unmatched[key := _key(event)] += 1
                 self.events[key[1]].recorded.count += 1
         for frame in frames:
             for event in frame.events:
@@ -102,7 +104,7 @@ class Comparison:
         self._frames, self._next_ms, self.scans = [], period[1] + 1, self.scans + len(frames)
 
     def take_late(self, frame: Frame) -> None:
-        """Of a scan after the period, only what is dated within it."""
+        """Take a scan after the period, but only what it dates within the period."""
         for name, dated_ms in frame.dated_ms.items():
             if dated_ms < self._next_ms and (track := self._tracks.get(name)) and not track.signal.held:
                 self._pair(track, track.recorded, to_series(track.signal, [dated_ms], [frame.samples[name]]))
@@ -111,7 +113,7 @@ class Comparison:
                 self._match(key)
 
     def close(self) -> None:
-        """Whatever still waits was not made by the replay."""
+        """Finish, counting as a difference whatever was recorded and is still unmatched."""
         self.flush()
         self._give_up_samples()
         self._give_up_events(keep=0)
@@ -124,7 +126,7 @@ class Comparison:
         is_ahead = len(recorded) and not (len(replayed) and replayed.time_ms[-1] >= recorded.time_ms[-1])
         if is_ahead and track.signal.role == Role.DERIVED:
             recorded, track.recorded = recorded[:-1], recorded[-1:]
-        _count(track, recorded, replayed)
+        _compare_samples(track, recorded, replayed)
 
     def _look_up(self, signal: Signal, times_ms: NDArray[np.int64]) -> Series:
         return join(
@@ -135,31 +137,28 @@ class Comparison:
         time_ms, subject, message, _ = key
         tally = self.events[subject]
         tally.replayed.count += 1
-        if key in self._waiting:
-            self._waiting[key] -= 1
-            if not self._waiting[key]:
-                del self._waiting[key]
+        if key in self._unmatched:
+            self._unmatched[key] -= 1
+            if not self._unmatched[key]:
+                del self._unmatched[key]
         elif time_ms < self._next_ms and key in map(_key, self._recording.events(time_ms, time_ms)):
             tally.recorded.count += 1
         else:
-            others = (
-                other[2]
-                for other in map(_key, self._recording.events(time_ms, time_ms))
-                if other[1] == subject
-            )
+            recorded = map(_key, self._recording.events(time_ms, time_ms))
+            others = (other[2] for other in recorded if other[1] == subject)
             tally.differs(1, Difference(time_ms, subject, next(others, _NOTHING), message))
 
     def _give_up_samples(self) -> None:
         for track in self._tracks.values():
             if not track.signal.held:
-                _count(track, track.recorded, EMPTY)
+                _compare_samples(track, track.recorded, EMPTY)
                 track.recorded = EMPTY
 
     def _give_up_events(self, keep: int) -> None:
-        for key in list(self._waiting)[: max(len(self._waiting) - keep, 0)]:
+        for key in list(self._unmatched)[: max(len(self._unmatched) - keep, 0)]:
             time_ms, subject, message, _ = key
             self.events[subject].differs(
-                self._waiting.pop(key), Difference(time_ms, subject, message, _NOTHING)
+                self._unmatched.pop(key), Difference(time_ms, subject, message, _NOTHING)
             )
 
 
@@ -186,16 +185,15 @@ def _exactly_at(series: Series, times_ms: NDArray[np.int64]) -> Series:
     return _at(series, times_ms, index)
 
 
-def _count(track: _Track, recorded: Series, replayed: Series) -> None:
+def _compare_samples(track: _Track, recorded: Series, replayed: Series) -> None:
     signal, tally = track.signal, track.tally
     tally.recorded.add(signal, recorded.values)
     tally.replayed.add(signal, replayed.values)
     if not np.array_equal(recorded.time_ms, replayed.time_ms):
         times_ms = np.union1d(recorded.time_ms, replayed.time_ms)
         recorded, replayed = _exactly_at(recorded, times_ms), _exactly_at(replayed, times_ms)
-    differs = (recorded.quality != replayed.quality) | (recorded.values != replayed.values) & (
-        recorded.quality == 0
-    )
+    is_good = recorded.quality == 0
+    differs = (recorded.quality != replayed.quality) | (is_good & (recorded.values != replayed.values))
     if count := int(differs.sum()):
         at = int(differs.argmax())
         shown = _show(signal, recorded[at : at + 1]), _show(signal, replayed[at : at + 1])

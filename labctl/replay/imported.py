@@ -1,4 +1,4 @@
-"""Another logger's table, played through a rig of which it holds only some signals.
+"""Replaying an imported log through a rig of which it holds only some signals.
 
 Blocks that control show what the rig would have decided. The log never felt those decisions, so blocks that
 measure, and alarms, work only from what the log holds.
@@ -34,7 +34,7 @@ from labctl.replay.stretches import Stretch
 
 
 class _LoggedIo(Io):
-    """The log has the last word on its signals, also where a block or an output would give them."""
+    """An `Io` in which the log's signals overrule what a block or an output would give them."""
 
     logged: Collection[str] = ()
 
@@ -57,7 +57,7 @@ class _LoggedScan(Scan):
 
 
 class _OurByShape(Our):
-    """For a log that does not say when the air was off. It tells of each fall at its end."""
+    """Finds falls by their shape, for a log without the air's state. Each is reported at its end."""
 
     _outcomes: list[Outcome] = PrivateAttr()
     _ends_s: list[float] = PrivateAttr()
@@ -93,17 +93,17 @@ class ImportedLog(Player):
                 "Import the log again with --rig RIG and --map COLUMN=SIGNAL."
             )
         self.note(f"From the log: {', '.join(sorted(self._logged))}.")
-        self._imagined = set(program.outputs) - self._logged
+        self._hypothetical = set(program.outputs) - self._logged
         absent = {each.signal.name for each in self.rig.inputs} - self._logged
         # With no flow meter in the log, as with no pump, there is no flux for `fouling` to wait for.
         meters = {wired.block.flow for wired in program.blocks.values() if isinstance(wired.block, Membrane)}
-        self._imagined |= meters & absent
+        self._hypothetical |= meters & absent
         blocks = dict(self._blocks(program))
         alarms = {
             name: alarm
             for name, alarm in program.alarms.items()
             if name not in {f"{each}_fault" for each in absent}
-            if not self._named(name, alarm.when) & self._imagined
+            if not self._named(name, alarm.when) & self._hypothetical
         }
         self._shown = self._logged.union(
             *(wired.gives for wired in blocks.values() if not wired.block.controls)
@@ -120,19 +120,19 @@ class ImportedLog(Player):
         return scan
 
     def _blocks(self, program: Program) -> Iterator[tuple[str, WiredBlock]]:
-        """Those that can run. `_imagined` grows by what comes of decisions that the log never felt."""
+        """The blocks that can run. Adds to `_hypothetical` what follows from decisions the log never felt."""
         used = {program.signals[name].apparatus for name in self._logged}
         for name, wired in program.blocks.items():
             is_used = name.partition(".")[0] in used or bool(self._reads(name, wired) & self._logged)
             if is_used and not wired.block.controls:
                 wired = dataclasses.replace(wired, block=self._adapted(name, wired.block))
-                is_used = not (lacking := self._reads(name, wired) & self._imagined)
+                is_used = not (lacking := self._reads(name, wired) & self._hypothetical)
                 if lacking and self._reads(name, wired) & self._logged:
                     self.note(
                         f"The block {name} is left out, since the log lacks {', '.join(sorted(lacking))}."
                     )
             if not is_used or wired.block.controls:
-                self._imagined |= set(wired.gives) - self._logged
+                self._hypothetical |= set(wired.gives) - self._logged
             if is_used:
                 yield name, wired
 
@@ -146,7 +146,7 @@ class ImportedLog(Player):
             by_shape.find(do.time_s, do.values)
             return by_shape
         if isinstance(block, Fouling) and block.tmp in self._logged:
-            flux = None if block.flux in self._imagined else block.flux
+            flux = None if block.flux in self._hypothetical else block.flux
             # The block takes a flux near zero for a pause.
             filtering = self._logged_part(name, block.filtering) or (_ALWAYS if flux else block.filtering)
             return block.model_copy(update={"flux": flux, "filtering": filtering})
@@ -156,7 +156,7 @@ class ImportedLog(Player):
         """`condition` with only the clauses that the log can decide. None if it can decide none."""
         names = self._named(owner, condition)
         inputs = {name for name in names if self.rig.signals[name].role == Role.INPUT}
-        unknown = names & self._imagined | inputs - self._logged
+        unknown = names & self._hypothetical | inputs - self._logged
         if not unknown:
             return condition
         if not (known := names & self._logged) or " or " in condition.text:

@@ -1,4 +1,4 @@
-"""A replay's own recording, which keeps the times of its source."""
+"""Writing a replay to a recording of its own, which keeps the times of its source."""
 
 import dataclasses
 import sqlite3
@@ -35,7 +35,7 @@ class ReplayRecorder:
     def take(self, frame: Frame) -> None:
         player, time_ms = self._player, frame.time_ms
         if not self._save_at_ms:
-            self._introduce(time_ms)
+            self._note_stretch(time_ms)
         for record in player.given:
             self._number += 1
             answer = {"id": None, "target": record.command.target, "ok": True, "error": None}
@@ -53,7 +53,7 @@ class ReplayRecorder:
         self._writer.write(self._entries)
         self._entries = []
 
-    def _introduce(self, time_ms: int) -> None:
+    def _note_stretch(self, time_ms: int) -> None:
         rig, source = self._player.rig, self._stretch.session
         if source is self._session:
             self._entries.append(Event(time_ms / 1000, RIG, "loss", "scans were lost from the source"))
@@ -68,7 +68,7 @@ class ReplayRecorder:
 
 @contextmanager
 def open_output(path: Path, player: Player) -> Iterator[ReplayRecorder]:
-    """The file appears only if the replay ends without an error."""
+    """Record a replay to `path`. The file appears only if the replay ends without an error."""
     refuse_existing(path)
     with output_file(path) as draft:
         try:

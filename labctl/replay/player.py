@@ -1,4 +1,4 @@
-"""Giving the real scan what the recorded one was given."""
+"""`Player`: feeds a scan the recorded samples and commands. The other kinds of replay build on it."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,7 +31,7 @@ def action_of(command: Command) -> str:
 
 
 class Player:
-    """The open loop: readings come from the record, whatever the scan decides. It has no hardware."""
+    """Open-loop replay: readings come from the record, whatever the scan decides. It has no hardware."""
 
     rig: Rig
     scan: Scan
@@ -80,8 +80,8 @@ class Player:
             self.note(f"The recording has no readings of {', '.join(lacking)}.")
         scans = recorded_scans(self.recording, inputs, start_ms, end_ms)
         if changed := [Input(signal) for signal in inputs if recorded.get(signal.name, signal) != signal]:
-            judge = Conditioner(changed).condition
-            scans = ((time_ms, judge(time_ms / 1000, samples)) for time_ms, samples in scans)
+            condition = Conditioner(changed).condition
+            scans = ((time_ms, condition(time_ms / 1000, samples)) for time_ms, samples in scans)
         return self._with_health(scans, recorded)
 
     def step(self, time_ms: int, samples: dict[str, Reading]) -> Frame:
@@ -89,7 +89,7 @@ class Player:
         if self._is_first:
             due += [CommandRecord(0, time_ms, "replay", command, {}) for command in self._settings]
         if due:
-            self._give(self.scan, due, time_ms)
+            self._apply_commands(self.scan, due, time_ms)
         frame = self.scan.step(time_ms, samples)
         if self._is_first:
             io = self.scan.io
@@ -135,21 +135,21 @@ class Player:
             if before := self.scan if has_run else scan_before(self.recording, end_ms + 1, self.rig):
                 pending = self.recording.applied_commands(end_ms + 1, stretch.start_ms - 1)
                 kept = [each for each in pending if each.command != SHUT_DOWN and self._is_kept(each)]
-                self._give(before, kept, end_ms + 1)
+                self._apply_commands(before, kept, end_ms + 1)
                 saved_state.hand_over(before, scan, stretch.start_ms)
         return scan
 
     def _with_health(self, scans: Scans, supplied: Iterable[str]) -> Scans:
-        """Devices and the disk count as sound where nothing tells otherwise."""
-        sound = {
+        """Mark devices and the disk as healthy in the first scan, unless the record tells otherwise."""
+        healthy = {
             name: True
             for name, signal in self.rig.signals.items()
             if (signal.apparatus, signal.role, signal.type) == (RIG, Role.INPUT, "switch")
             if name not in supplied and self._is_first
         }
-        for time_ms, samples in scans:
-            yield time_ms, sound | samples
-            break
+        if first := next(scans, None):
+            time_ms, samples = first
+            yield time_ms, healthy | samples
         yield from scans
 
     def _due(self, time_ms: int) -> list[CommandRecord]:
@@ -167,7 +167,7 @@ class Player:
             return False
         return action_of(command) not in _EDGE_ACTIONS
 
-    def _give(self, scan: Scan, records: list[CommandRecord], time_ms: int) -> None:
+    def _apply_commands(self, scan: Scan, records: list[CommandRecord], time_ms: int) -> None:
         def apply(record: CommandRecord) -> None:
             scan.apply(record.command)
             self.given.append(dataclasses.replace(record, applied_ms=time_ms))

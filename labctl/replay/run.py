@@ -1,4 +1,4 @@
-"""Putting a replay together, and keeping it to its speed."""
+"""Running a replay: choosing its player, pacing it, and summarising it."""
 
 import asyncio
 import contextlib
@@ -50,16 +50,18 @@ class Replay:
 
 
 async def run_replay(replay: Replay) -> Summary:
-    async with contextlib.AsyncExitStack() as held:
-        recording = held.enter_context(_opened(replay))
+    async with contextlib.AsyncExitStack() as resources:
+        recording = resources.enter_context(_opened(replay))
         player = _player(recording, replay)
         run = _ReplayLoop(replay, player)
         if replay.output:
-            run.output = held.enter_context(open_output(replay.output, player))
+            run.output = resources.enter_context(open_output(replay.output, player))
         if replay.broker and replay.broker != "off":
             from labctl.replay.broadcast import open_broadcast
 
-            run.broadcast = await held.enter_async_context(open_broadcast(replay.broker, player, replay.rig))
+            run.broadcast = await resources.enter_async_context(
+                open_broadcast(replay.broker, player, replay.rig)
+            )
         await run.play()
         if replay.simulated:
             return summarise_simulated(player, run.comparison, run.played_ms, replay.tolerance)
@@ -69,7 +71,7 @@ async def run_replay(replay: Replay) -> Summary:
 
 @contextlib.contextmanager
 def _opened(replay: Replay) -> Iterator[Recording]:
-    """A slow replay of a running rig reads a copy, since a reader keeps the daemon's log from shrinking."""
+    """Open the recording, or a copy for a slow replay of a running rig, whose log a reader keeps growing."""
     with Recording(replay.recording) as recording:
         if replay.speed == math.inf or not Path(f"{replay.recording.resolve()}.lock").exists():
             yield recording
@@ -118,7 +120,7 @@ class _ReplayLoop:
             raise InputError(f"{player.recording.path}: has no scan to replay in that period.")
         self.comparison.flush()
         if type(player) is Player:
-            self._run_on(last)
+            self._play_past_end(last)
         self.comparison.close()
 
     async def _play(self, stretch: Stretch) -> None:
@@ -130,12 +132,12 @@ class _ReplayLoop:
         if self.broadcast:
             await self.broadcast.begin(stretch.start_ms)
         takers = [each.take for each in (comparison, self.output, self.broadcast) if each]
-        began_s = breathed_s = time.monotonic()
+        began_s = paused_s = time.monotonic()
         for time_ms, samples in player.scans(stretch.start_ms, min(stretch.end_ms, self._end_ms)):
             due_s, now_s = began_s + (time_ms - stretch.start_ms) / 1000 / replay.speed, time.monotonic()
-            if now_s < due_s or now_s - breathed_s > _LONGEST_BURST_S:
-                await self._breathe(time_ms, due_s - now_s)
-                breathed_s = time.monotonic()
+            if now_s < due_s or now_s - paused_s > _LONGEST_BURST_S:
+                await self._pause(time_ms, due_s - now_s)
+                paused_s = time.monotonic()
                 if replay.stop.is_set() and self.played_ms:
                     return
             frame = player.step(time_ms, samples)
@@ -144,7 +146,7 @@ class _ReplayLoop:
             player.given.clear()
             self.played_ms[1:] = [time_ms] if self.played_ms else [time_ms, time_ms]
 
-    async def _breathe(self, time_ms: int, wait_s: float) -> None:
+    async def _pause(self, time_ms: int, wait_s: float) -> None:
         share = (time_ms - self._start_ms) / max(self._end_ms - self._start_ms, 1)
         self._replay.progress(share, show_time(self._player.recording, time_ms))
         if self.broadcast:
@@ -154,7 +156,7 @@ class _ReplayLoop:
             async with asyncio.timeout(max(wait_s, 0.005 if self.broadcast else 0)):
                 await self._replay.stop.wait()
 
-    def _run_on(self, stretch: Stretch) -> None:
+    def _play_past_end(self, stretch: Stretch) -> None:
         """Go past the end of the period, for as long as a later scan may still make something dated in it."""
         player, comparison, last_ms = self._player, self.comparison, self.played_ms[1]
         limit_ms = last_ms + (_RUN_ON_IF_DIFFERENT_MS if comparison.first else _RUN_ON_MS)

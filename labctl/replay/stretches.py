@@ -52,7 +52,7 @@ def unbroken(recording: Recording) -> Iterator[Stretch]:
 
 
 def _from_first_whole_state(recording: Recording, stretch: Stretch) -> Stretch:
-    """For a file that begins in the midst of a run. If it replaced a damaged one, a loss says so."""
+    """Skip to the first saved state of a file that begins mid-run, after the loss if it replaced one."""
     losses = recording.events(stretch.start_ms, stretch.end_ms, ["loss"])
     loss = None if stretch.session.mode == "replay" else next(losses, None)
     since_ms = round(loss.time_s * 1000) if loss else stretch.start_ms

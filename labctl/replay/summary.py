@@ -1,4 +1,4 @@
-"""What a replay found, as its user reads it."""
+"""The text summary of a replay: exact, simulated, or of an imported log."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -55,7 +55,7 @@ def summarise_exact(player: Player, comparison: Comparison, period_ms: Sequence[
 def summarise_simulated(
     player: Player, comparison: Comparison, period_ms: Sequence[int], tolerance: float
 ) -> Summary:
-    """Noise soon puts two closed loops out of step, so they are compared by their means."""
+    """Compare a closed loop with the record by their means, since noise soon puts them out of step."""
     rows, beyond = [], []
     for name, tally in comparison.tallies.items():
         signal, sides = comparison.signals[name], (tally.recorded, tally.replayed)
@@ -63,8 +63,9 @@ def summarise_simulated(
             beyond.append(name)
         if is_beyond or len({x for side in sides if side.count for x in (side.lowest, side.highest)}) > 1:
             ends = [_figure(side.last) if signal.type == "number" else "" for side in sides]
+            mark = "*" if is_beyond else ""
             rows += [
-                (label, _figure(before), _figure(after), _change(before, after), *ends, "*" * is_beyond)
+                (label, _figure(before), _figure(after), _change(before, after), *ends, mark)
                 for label, before, after in _means(signal, tally)
             ]
     event_rows, has_alarms = [], player.recording.sessions[0].mode != "imported"
@@ -72,7 +73,7 @@ def summarise_simulated(
         is_one_sided = not (tally.recorded.count and tally.replayed.count)
         if is_beyond := has_alarms and is_one_sided and _is_plant_alarm(name):
             beyond.append(name)
-        event_rows.append((name, *_counts(tally), "*" * is_beyond))
+        event_rows.append((name, *_counts(tally), "*" if is_beyond else ""))
     heads = ("Signal", "Recorded mean", "Simulated mean", "Change", "Recorded last", "Simulated last", "")
     lines = [_heading(player, comparison, period_ms), *_table(heads, rows)]
     lines += [*_table(("Event", "Recorded", "Simulated", ""), event_rows), ""]
@@ -86,7 +87,7 @@ def summarise_simulated(
 
 
 def summarise_imported(player: Player, comparison: Comparison, period_ms: Sequence[int]) -> Summary:
-    """A log holds no decisions of labctl to differ from."""
+    """List what the rig made of a log, which holds no decisions of labctl to differ from."""
     rows = []
     for name, tally in comparison.tallies.items():
         signal, side = comparison.signals[name], tally.replayed
@@ -116,7 +117,7 @@ def _differing(tallies: dict[str, Tally]) -> list[tuple[int, str, Tally]]:
 
 
 def _is_plant_alarm(subject: str) -> bool:
-    """As opposed to one about the daemon, its devices or their calibration, which are not simulated."""
+    """Whether this is a raised alarm, other than on the daemon, devices or calibration (not simulated)."""
     is_raised = subject.startswith("alarm ") and subject.endswith(" raised")
     return is_raised and not subject.startswith(f"alarm {RIG}.") and "_calibration_due" not in subject
 

@@ -1,4 +1,4 @@
-"""What is kept of each signal and each kind of event, however long the replay."""
+"""Running statistics of each signal and kind of event in a replay, in bounded memory."""
 
 import math
 from dataclasses import dataclass, field
@@ -55,7 +55,7 @@ class Difference:
 
 @dataclass
 class Tally:
-    """For a kind of event, only the counts of the two sides are used."""
+    """The two sides of a signal, and their differences. For a kind of event, only their counts are used."""
 
     recorded: Side = field(default_factory=Side)
     replayed: Side = field(default_factory=Side)

@@ -1,4 +1,4 @@
-"""The action `calibrate`, and the watch that is kept over a calibration between its commands."""
+"""The action `calibrate`: takes an operator's steps, and advances the calibrations in progress each scan."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,7 +28,7 @@ _AGES_EVERY_MS = 60_000
 
 
 class Calibrator:
-    """Made before the engine runs, so that the first scan already has the calibrations in force."""
+    """Runs a rig's calibrations. Made before the engine runs, so that the first scan has them in force."""
 
     def __init__(self, engine: Engine, *, simulated_probes: bool = False) -> None:
         subjects = find_subjects(engine.rig)
@@ -37,30 +37,30 @@ class Calibrator:
             name: _PROCEDURES[subject.kind](subject, engine, self._store)
             for name, subject in subjects.items()
         }
-        self._out: list[Procedure] = []
+        self._in_progress: list[Procedure] = []
         self._ages_due_ms = 0
         for name, procedure in self._procedures.items():
             if isinstance(procedure, ProbeProcedure):
                 procedure.is_simulated = simulated_probes
             if kept := self._store.in_force.get(name):
                 procedure.apply_at_start(kept.gain, kept.offset)
-        for name in sorted(self._left_out() & subjects.keys()):
+        for name in sorted(self._unfinished() & subjects.keys()):
             self._procedures[name].abandon("labctl was restarted")
-            self._out.append(self._procedures[name])
+            self._in_progress.append(self._procedures[name])
         for apparatus in engine.rig.program.apparatus:
-            if names := self._within(apparatus):
+            if names := self._names_in(apparatus):
                 description = f"Calibrate one of: {', '.join(names)}."
                 engine.dispatcher.add_action(f"{apparatus}.calibrate", description, self._prepare)
         engine.views |= {"calibrate": self._dialogs, "calibrations": self._store.describe}
         engine.before_scan.append(self._tick)
-        engine.live.listeners.append(self._notice)
+        engine.live.listeners.append(self._on_event)
 
     async def run(self) -> None:
-        """Writes the file whenever it changes."""
+        """Write the calibration file whenever it changes."""
         await self._store.run()
 
-    def _left_out(self) -> set[str]:
-        """A start is in the recording before it is answered, and in the file only a moment later."""
+    def _unfinished(self) -> set[str]:
+        """The signals left out of service by a restart. A start reaches the recording before the file."""
         last_steps = {
             _full_name(record.command): record.command.options["step"]
             for record in (self._engine.resume_point.commands if self._engine.resume_point else ())
@@ -68,7 +68,7 @@ class Calibrator:
         }
         return {*self._store.records.out, *(name for name, step in last_steps.items() if step == "start")}
 
-    def _within(self, apparatus: str) -> list[str]:
+    def _names_in(self, apparatus: str) -> list[str]:
         return [name.partition(".")[2] for name in self._procedures if name.startswith(f"{apparatus}.")]
 
     def _dialogs(self) -> dict[str, Any]:
@@ -79,13 +79,13 @@ class Calibrator:
         if name not in self._procedures:
             word = "" if command.value is None else str(command.value)[:60]
             problem = f"{apparatus} has nothing to calibrate named '{word}'" if word else "name the signal"
-            raise InputError(f"{problem}. {suggest(word, self._within(apparatus))}")
+            raise InputError(f"{problem}. {suggest(word, self._names_in(apparatus))}")
         procedure = self._procedures[name]
         if "step" not in command.options:
             only_options(command, "step")
             return Prepared(lambda: None, procedure.describe(procedure.stage))
         stage = procedure.choose(command)
-        for other in self._out:
+        for other in self._in_progress:
             shared = set(other.subject.occupies) & set(procedure.subject.occupies)
             if shared and other.is_out and other is not procedure:
                 raise RefusedError(
@@ -95,16 +95,16 @@ class Calibrator:
         def effect() -> None:
             procedure.by = command.by
             procedure.move(stage)
-            if procedure not in self._out:
-                self._out.append(procedure)
+            if procedure not in self._in_progress:
+                self._in_progress.append(procedure)
 
         return Prepared(effect, procedure.describe(stage))
 
     def _tick(self, time_ms: int) -> None:
         engine, is_abandoned = self._engine, False
-        if self._out:
-            self._out = [each for each in self._out if each.is_out]
-            for procedure in self._out:
+        if self._in_progress:
+            self._in_progress = [each for each in self._in_progress if each.is_out]
+            for procedure in self._in_progress:
                 procedure.tick(time_ms / 1000)
                 is_abandoned |= procedure.is_abandoned
         engine.supply(CALIBRATION_OK, not (is_abandoned or self._store.troubles))
@@ -112,13 +112,16 @@ class Calibrator:
             self._ages_due_ms = time_ms + _AGES_EVERY_MS
             self._store.supply_ages()
 
-    def _notice(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         if not (
-            self._out and event.kind == "command" and event.data["ok"] and event.data["source"] != SOURCE
+            self._in_progress
+            and event.kind == "command"
+            and event.data["ok"]
+            and event.data["source"] != SOURCE
         ):
             return
         if is_stop(command := Command(event.data["verb"], event.data["target"], event.data["value"])):
-            for procedure in self._out:
+            for procedure in self._in_progress:
                 if procedure.is_out and event.apparatus in (RIG, procedure.subject.signal.apparatus):
                     procedure.on_stop(command)
 

@@ -94,7 +94,7 @@ class PumpProcedure(DeliveryProcedure):
         super().move(stage)
 
     def watch(self, now_s: float) -> None:
-        """An operator may prime the pump in manual, but no loop may have it while its outlet is elsewhere."""
+        """Hold the pump in manual: an operator may prime it, but no loop may run it into the beaker."""
         _, until_s = self.engine.scan.outputs.state.manual.get(self.name, (0, -math.inf))
         if until_s <= now_s:
             self._hold()
@@ -167,19 +167,18 @@ class PulseProcedure(DeliveryProcedure):
                 self.do("start", name)
 
     def on_stop(self, stop: Command) -> None:
-        """What an operator stopped, the end of a calibration must not start."""
+        """Note the blocks that an operator stopped, so that the calibration's end does not start them."""
         super().on_stop(stop)
         is_of_all = stop.value is None or stop.target.endswith(".estop")
         blocks = self.store.records.out[self.name]
-        self.store.leave_stopped(
-            self.name, [name for name in blocks if is_of_all or stop.value in (name, name.partition(".")[2])]
-        )
+        stopped = [name for name in blocks if is_of_all or stop.value in (name, name.partition(".")[2])]
+        self.store.leave_stopped(self.name, stopped)
 
     def apply(self, gain: float, offset: float) -> None:
         self.ask("set", pulse_volume_signal(self.name), gain * self._nominal_ml)
 
     def apply_at_start(self, gain: float, offset: float) -> None:
-        """A volume that was restored with the other setpoints may be an operator's later word."""
+        """Apply the calibration, unless a restored pulse volume may be an operator's later choice."""
         if self.engine.scan.io.values[pulse_volume_signal(self.name)] == self._nominal_ml:
             self.apply(gain, offset)
 

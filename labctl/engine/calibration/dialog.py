@@ -1,4 +1,4 @@
-"""A calibration as a chain of stages. Choosing a step only works out the next stage, and changes nothing."""
+"""The dialog of a calibration: stages, choices and fields. A choice only works out the next stage."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Choice:
     step: str
     label: str
     go: Callable[[Numbers], "Stage"]
-    """May raise `InputError` or `RefusedError`."""
+    """Gives the next stage, and changes nothing. May raise `InputError` or `RefusedError`."""
     fields: tuple[NumberField, ...] = ()
     needs_stable: bool = False
 

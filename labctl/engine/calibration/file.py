@@ -1,4 +1,4 @@
-"""The file that keeps every calibration of a rig, and what is out of its place for one."""
+"""The calibration file: every calibration of a rig, and which probes and pumps are out of service for one."""
 
 import os
 from dataclasses import dataclass, field
@@ -43,14 +43,14 @@ class CalibrationRecords(Settings):
     first_run: dict[str, AwareDatetime] = Field(default_factory=dict)
     """The age of a probe that was never calibrated counts from here."""
     out: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    """What is out of its place, with the blocks that were stopped for it."""
+    """The signals that are out of service, with the blocks that were stopped for each."""
     calibration: tuple[Calibration, ...] = ()
 
 
 @dataclass
 class CalibrationFile:
     path: Path
-    _asides: dict[Path, Path] = field(default_factory=dict)
+    _damaged: dict[Path, Path] = field(default_factory=dict)
     """Damaged files, and where they go before anything is written in their place."""
 
     @property
@@ -66,9 +66,8 @@ class CalibrationFile:
         except InputError as error:
             problem = f"{error} That file is kept as {self._set_aside(self.path).name}"
         try:
-            return read_toml(self._spare).parse(
-                CalibrationRecords
-            ), f"{problem}, and its spare copy is in force."
+            spare = read_toml(self._spare).parse(CalibrationRecords)
+            return spare, f"{problem}, and its spare copy is in force."
         except InputError:
             if self._spare.exists():
                 self._set_aside(self._spare)
@@ -76,16 +75,16 @@ class CalibrationFile:
             return CalibrationRecords(format=1), problem
 
     def write(self, records: CalibrationRecords) -> None:
-        """Blocks until the disk has it. A power cut leaves the old file or the new one."""
-        for damaged, aside in list(self._asides.items()):
+        """Write the file, blocking until the disk has it. A power cut leaves the old file or the new one."""
+        for damaged, aside in list(self._damaged.items()):
             if os.path.lexists(damaged):
                 damaged.rename(aside)
-            del self._asides[damaged]
+            del self._damaged[damaged]
         text = _HEADING + tomlkit.dumps(records.model_dump(exclude_defaults=True))
         for path in (self._spare, self.path):
             with atomic_write(path) as draft:
                 draft.write_text(text, "utf-8")
 
     def _set_aside(self, path: Path) -> Path:
-        self._asides[path] = damaged_name(path)
-        return self._asides[path]
+        self._damaged[path] = damaged_name(path)
+        return self._damaged[path]

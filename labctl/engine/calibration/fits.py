@@ -1,4 +1,4 @@
-"""From what was measured to a calibration, or to the reason why it cannot be believed."""
+"""Fitting a calibration's gain and offset to measured points, and refusing one that is implausible."""
 
 import itertools
 import statistics
@@ -49,7 +49,7 @@ def fit_ph(points: Sequence[Point]) -> CalibrationFit:
 
 
 def fit_oxygen(air: Point, zero: Point | None, earlier_zero: float, unit: str) -> CalibrationFit:
-    """With no `zero`, the reading that meant no oxygen until now still does."""
+    """Fit a DO probe. With no `zero`, the reading that meant no oxygen until now still does."""
     raw_zero = zero[0] if zero else earlier_zero
     if abs(raw_zero) > (most := _MOST_OXYGEN_ZERO * air[1]):
         raise RefusedError(
@@ -59,14 +59,14 @@ def fit_oxygen(air: Point, zero: Point | None, earlier_zero: float, unit: str) -
     slope = (air[0] - raw_zero) / air[1]
     cure = "Check the temperature and the pressure, dry the probe's tip, or renew its cap."
     _check_share("the response in air is", slope, _OXYGEN_RESPONSE, cure)
-    summary = f"response in air {100 * slope:.1f} %, zero {raw_zero:+z.3f} {unit}" + (
-        "" if zero else " as before"
-    )
-    return _inverse(slope, raw_zero, [air, zero] if zero else [air], summary)
+    summary = f"response in air {100 * slope:.1f} %, zero {raw_zero:+z.3f} {unit}"
+    if zero:
+        return _inverse(slope, raw_zero, [air, zero], summary)
+    return _inverse(slope, raw_zero, [air], f"{summary} as before")
 
 
 def fit_line(points: Sequence[Point], earlier_gain: float, span: float, unit: str) -> CalibrationFit:
-    """One point moves the offset alone. `span` is the size of the sensor's range, or 0 if unknown."""
+    """Fit any sensor. One point moves the offset alone. `span` is the size of its range, or 0 if unknown."""
     if len(points) == 1:
         slope, intercept = 1 / earlier_gain, points[0][0] - points[0][1] / earlier_gain
     else:
@@ -106,7 +106,7 @@ def fit_pulse(pulses: int, given_ml: float, nominal_ml: float) -> CalibrationFit
 
 
 def _response(points: Sequence[Point]) -> tuple[float, float]:
-    """The reading as a line of the truth, since the errors are the reading's."""
+    """Regress the reading on the true value, since the errors are the reading's."""
     line = statistics.linear_regression([true for _, true in points], [raw for raw, _ in points])
     return line.slope, line.intercept
 

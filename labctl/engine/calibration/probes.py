@@ -84,7 +84,7 @@ class ProbeProcedure(Procedure):
         }
 
     def back(self) -> Stage:
-        """A probe is slow, and its way back from the standard must not pass for something in the vessel."""
+        """Let the slow probe settle, so that its way back from the standard does not pass for a reading."""
         until_s = self.now_s + SETTLE_S
         return Stage(
             "settling",
@@ -199,7 +199,7 @@ class OxygenProcedure(ProbeProcedure):
         return convert(oxygen_saturation_mg_l(celsius, pressure_kpa, salinity), "mg/L", self.unit)
 
     def _celsius(self) -> float | None:
-        """By the rig's source for this probe, or else by the probe's own thermometer."""
+        """The temperature at the probe: from its `water` key, or else from its own thermometer."""
         water, signals = self.subject.water, self.engine.rig.signals
         own = next((each.name for each in self.subject.companions if is_in(each, "°C")), None)
         source = water.temperature if water else own

@@ -1,4 +1,4 @@
-"""What all procedures share: take it out, measure, review, keep the result, and put it back."""
+"""The base class of calibration procedures: take out of service, measure, review, save, and put back."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class Procedure(ABC):
 
     @abstractmethod
     def take_out(self) -> tuple[str, ...]:
-        """Keep control away from it, also after a restart. Gives the blocks that were stopped for that."""
+        """Take the signal out of control, also after a restart. Returns the blocks stopped for that."""
 
     @abstractmethod
     def hand_back(self) -> None: ...
@@ -45,7 +45,7 @@ class Procedure(ABC):
     def apply(self, gain: float, offset: float) -> None: ...
 
     def watch(self, now_s: float) -> None:  # noqa: B027
-        """Called before each scan while it is out."""
+        """Called before each scan while the signal is out of service."""
 
     def back(self) -> Stage:
         return self.finished()
@@ -57,7 +57,7 @@ class Procedure(ABC):
         self.apply(gain, offset)
 
     def on_stop(self, stop: Command) -> None:  # noqa: B027
-        """Somebody has stopped the apparatus, or a block of it."""
+        """Called when somebody stops the apparatus, or a block of it."""
 
     @property
     def is_out(self) -> bool:
@@ -100,7 +100,7 @@ class Procedure(ABC):
             self.abandon(f"nothing was sent for {show_duration(PATIENCE_S)}")
 
     def abandon(self, why: str) -> None:
-        """Only an operator can tell that it is back in its place, so it stays out, and somebody is told."""
+        """Break off, and warn. It stays out of service, since only an operator can tell that it is back."""
         self.move(self.returning(f"Broken off: {why}."))
         self.is_abandoned = True
         self.store.warn(
@@ -126,13 +126,10 @@ class Procedure(ABC):
         }
 
     def publish(self) -> None:
-        """For clients that only listen. Not recorded: the commands tell the same."""
+        """Publish the stage for clients that only listen. Not recorded: the commands tell the same."""
         message = f"{self.name}: {self.stage.instruction}"
-        self.engine.live.announce(
-            Event(
-                self.now_s, self.subject.signal.apparatus, "calibrating", message, self.describe(self.stage)
-            )
-        )
+        apparatus, data = self.subject.signal.apparatus, self.describe(self.stage)
+        self.engine.live.announce(Event(self.now_s, apparatus, "calibrating", message, data))
 
     def ask(self, verb: Verb, target: str, value: Any, **options: Any) -> str | None:
         """Give an ordinary command, so that interlocks hold. Returns why it was refused, if it was."""
@@ -166,7 +163,7 @@ class Procedure(ABC):
         return Stage("idle", f"{self.name} is in service.", (start,), result)
 
     def _saving(self, fit: CalibrationFit) -> Stage:
-        """A calibration comes into force, and is called kept, only once the disk has it."""
+        """The stage that saves the result, which comes into force only once the disk has it."""
         self.store.check_room()
         outcome: list[Stage] = []
 

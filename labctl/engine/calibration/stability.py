@@ -1,4 +1,4 @@
-"""Whether a reading has come to rest."""
+"""Judging whether a probe's reading is stable enough to calibrate with."""
 
 import statistics
 from collections import deque

@@ -22,7 +22,7 @@ _DAMAGED, _UNWRITTEN = "damaged", "unwritten"
 
 
 class CalibrationStore:
-    """Writes nothing until `run`."""
+    """Reads the calibration file when it is made, and writes nothing until `run`."""
 
     def __init__(self, engine: Engine, subjects: Mapping[str, Subject]) -> None:
         self._engine = engine
@@ -30,7 +30,9 @@ class CalibrationStore:
         self.in_force: dict[str, Calibration] = {}
         self._waiting: list[tuple[Calibration, Callable[[str | None], None]]] = []
         self._changed = asyncio.Event()
-        self._aging = [name for name in subjects if calibration_age_signal(name) in engine.rig.signals]
+        self._with_age_signal = [
+            name for name in subjects if calibration_age_signal(name) in engine.rig.signals
+        ]
         self._file = CalibrationFile(_file_path(engine))
         self.records = self._open()
         for name, subject in subjects.items():
@@ -41,15 +43,12 @@ class CalibrationStore:
         self._engine.announce(about.partition(".")[0], "calibration", message)
 
     def mark_out(self, name: str, stopped: tuple[str, ...]) -> None:
-        self._change(
-            out=self.records.out | {name: tuple(sorted({*self.records.out.get(name, ()), *stopped}))}
-        )
+        blocks = {*self.records.out.get(name, ()), *stopped}
+        self._change(out=self.records.out | {name: tuple(sorted(blocks))})
 
     def leave_stopped(self, name: str, blocks: Collection[str]) -> None:
-        self._change(
-            out=self.records.out
-            | {name: tuple(each for each in self.records.out[name] if each not in blocks)}
-        )
+        to_start = tuple(each for each in self.records.out[name] if each not in blocks)
+        self._change(out=self.records.out | {name: to_start})
 
     def mark_back(self, name: str) -> None:
         self._change(out={other: blocks for other, blocks in self.records.out.items() if other != name})
@@ -64,11 +63,11 @@ class CalibrationStore:
     def keep(
         self, subject: Subject, fit: CalibrationFit, by: str, done: Callable[[str | None], None]
     ) -> None:
-        """`done` is called once the calibration is on disk and in force, or else with the reason."""
+        """Save a calibration. `done` is called once it is on disk and in force, or else with the reason."""
         calibration = Calibration(
             signal=subject.name,
             kind=subject.kind,
-            time=self._moment(self._engine.live.time_ms),
+            time=self._utc(self._engine.live.time_ms),
             by=by,
             summary=fit.summary,
             gain=_trimmed(fit.gain),
@@ -81,12 +80,12 @@ class CalibrationStore:
 
     def supply_ages(self) -> None:
         engine = self._engine
-        now = self._moment(engine.live.time_ms)
-        for name in self._aging:
+        now = self._utc(engine.live.time_ms)
+        for name in self._with_age_signal:
             if name in self.in_force:
                 since = self.in_force[name].time
             else:
-                since = self.records.first_run.get(name) or self._moment(0)
+                since = self.records.first_run.get(name) or self._utc(0)
             age = engine.rig.signals[calibration_age_signal(name)]
             engine.supply(age.name, age.rounded(max((now - since).total_seconds(), 0) / 86_400))
 
@@ -141,8 +140,8 @@ class CalibrationStore:
             self.troubles.add(_DAMAGED)
             self.warn(RIG, problem)
             self._changed.set()
-        if is_live and (new := [name for name in self._aging if name not in records.first_run]):
-            first_run = records.first_run | dict.fromkeys(new, self._moment(engine.live.time_ms))
+        if is_live and (new := [name for name in self._with_age_signal if name not in records.first_run]):
+            first_run = records.first_run | dict.fromkeys(new, self._utc(engine.live.time_ms))
             records = records.model_copy(update={"first_run": first_run})
             self._changed.set()
         return records
@@ -171,12 +170,12 @@ class CalibrationStore:
         self.records = self.records.model_copy(update=parts)
         self._changed.set()
 
-    def _moment(self, time_ms: int) -> datetime:
+    def _utc(self, time_ms: int) -> datetime:
         return datetime.fromtimestamp(self._engine.live.unix_ms(time_ms) // 1000, UTC)
 
 
 def _file_path(engine: Engine) -> Path:
-    """No rig's name has a dot, so a simulation's file can never be that of a real rig."""
+    """The calibration file. No rig's name has a dot, so a simulation's can never be that of a real rig."""
     recording = engine.recorder.path
     if engine.live.mode == "live":
         return recording.with_name(f"{engine.rig.name}-calibrations.toml")

@@ -22,7 +22,7 @@ class Subject:
     signal: Signal
     kind: Kind
     wiring: str
-    """All that a calibration rests on. One that was made for other words is not applied."""
+    """The wiring as text. A calibration that was made for other wiring is not applied."""
     span: float
     """The size of its range, or 0 if the rig file does not tell."""
     water: WaterSource | None
@@ -88,7 +88,7 @@ def _span(wire: Wire) -> float:
 
 
 def _companions(rig: Rig, wire: Wire) -> tuple[Signal, ...]:
-    """A DO probe takes its thermometer out with it, and the heater must not follow the air of the lab."""
+    """The inputs that leave with a probe, such as its thermometer: no heater may follow the lab's air."""
     if wire.use != "input":
         return ()
     found = []

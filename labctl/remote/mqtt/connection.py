@@ -1,4 +1,4 @@
-"""Where the broker is, and how to connect to it."""
+"""Finding the MQTT broker and connecting to it, and running the embedded one."""
 
 import asyncio
 import socket
@@ -45,11 +45,9 @@ class BrokerAddress:
         )
 
 
-def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> BrokerAddress | None:
-    """`address` is that of --broker, and goes before the rig file's. None means that MQTT is off."""
+def find_broker(address: str | None, settings: MqttSettings, folder: Path) -> BrokerAddress:
+    """The broker to use. `address`, from --broker, overrides the rig file's. MQTT must not be off."""
     address = checked_broker(address or settings.broker)
-    if address == "off":
-        return None
     url = urlsplit(address)
     if address.startswith("embedded"):
         port = int(address.partition(":")[2] or 1883)

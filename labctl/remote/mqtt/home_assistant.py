@@ -8,7 +8,7 @@ from labctl.rig.load import Rig
 
 
 def discovery_messages(rig: Rig, base: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Outputs are offered only as sensors, since a manual override should be a deliberate act."""
+    """Each signal's topic and payload. Outputs are only sensors: a manual override should be deliberate."""
     for signal in rig.signals.values():
         topic = f"{base}/{signal.apparatus}/{signal.short_name}"
         unique_id = f"labctl_{rig.name}_{signal.apparatus}_{signal.short_name}"

@@ -30,7 +30,7 @@ _VERBS: tuple[Verb, ...] = ("set", "do")
 async def serve_mqtt(
     broker: BrokerAddress, live: Live, dispatcher: Dispatcher | None, name: str | None = None
 ) -> None:
-    """Runs until it is cancelled, and connects again by itself. With no `dispatcher` it only publishes."""
+    """Serve MQTT until cancelled, reconnecting by itself. With no `dispatcher` it only publishes."""
     base = f"labctl/{name or live.rig.name}"
     will = aiomqtt.Will(f"{base}/status", "offline", qos=1, retain=True)
     version_5, pause_s, began_s = not broker.embedded, _SHORTEST_PAUSE_S, time.monotonic()
@@ -62,8 +62,8 @@ class _MqttSession:
     async def run(self, feed: Feed, *, version_5: bool) -> None:
         try:
             async with asyncio.TaskGroup() as tasks:
-                await self._introduce(version_5=version_5)
-                tasks.create_task(self._publish_news(feed))
+                await self._subscribe_and_announce(version_5=version_5)
+                tasks.create_task(self._publish_changes(feed))
                 async for message in self._client.messages:
                     # A task each, so that a stop need not queue behind commands that wait for the disk.
                     tasks.create_task(self._answer(message))
@@ -74,7 +74,7 @@ class _MqttSession:
                     await self._publish("status", "offline", qos=1, retain=True)
             raise
 
-    async def _introduce(self, *, version_5: bool) -> None:
+    async def _subscribe_and_announce(self, *, version_5: bool) -> None:
         for verb in _VERBS if self._dispatcher else ():
             # Only MQTT 5 can show a subscriber that a fresh command was sent as retained.
             options = SubscribeOptions(qos=1, retainAsPublished=True) if version_5 else None
@@ -87,7 +87,7 @@ class _MqttSession:
                 await self._client.publish(topic, json.dumps(payload), retain=True)
         await self._publish("status", "online", qos=1, retain=True)
 
-    async def _publish_news(self, feed: Feed) -> None:
+    async def _publish_changes(self, feed: Feed) -> None:
         while True:
             await self._publish_round(feed, await feed.wait())
             await asyncio.sleep(_SHORTEST_ROUND_S)

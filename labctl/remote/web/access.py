@@ -1,4 +1,4 @@
-"""Who may look and who may operate: addresses, tokens, and what keeps other sites out."""
+"""Access control for the dashboard: its address, allowed host names, and tokens to view and to operate."""
 
 import hmac
 import ipaddress
@@ -39,7 +39,7 @@ def is_loopback(host: str) -> bool:
 
 
 def check_settings(host: str, settings: WebSettings) -> None:
-    """All that can be checked without the secrets themselves."""
+    """Check the `[web]` table, as far as that needs no secrets."""
     if not is_loopback(host) and not (settings.view_token and settings.operate_token):
         raise InputError(
             f"on {host} other computers could move the pumps. Give view_token and operate_token in the "
@@ -56,18 +56,18 @@ class Access:
     operate_token: str | None = field(default=None, repr=False)
 
     def knows_host(self, header: str) -> bool:
-        """Another site can point its own name at this PC, but it cannot make a number its name."""
+        """Check the Host header against DNS rebinding. An IP address passes: no site can make it its name."""
         match = _HOST_AND_PORT.fullmatch(header)
         host = (match[1] or match[2]).lower() if match else ""
         return host in self.names or _as_ip(host) is not None
 
     def right(self, token: str) -> Right | None:
-        if _opens(token, self.operate_token):
+        if _matches(token, self.operate_token):
             return "operate"
-        return "view" if _opens(token, self.view_token) else None
+        return "view" if _matches(token, self.view_token) else None
 
 
-def _opens(given: str, token: str | None) -> bool:
+def _matches(given: str, token: str | None) -> bool:
     return token is None or (given.isascii() and hmac.compare_digest(given, token))
 
 

@@ -1,4 +1,4 @@
-"""History and downloads, read by child processes: a thread would fight the scan for the interpreter."""
+"""Serving history and downloads from child processes: a thread would fight the scan for the interpreter."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ _FLAGS = ("events", "decimal-comma")
 
 @contextlib.asynccontextmanager
 async def _child(module: str, *args: str) -> AsyncIterator["subprocess.Popen[bytes]"]:
-    """Started and ended in a thread, since both wait for a process of low priority."""
+    """Run a child process. It is started and ended in a thread, since both wait on its low priority."""
     stack = contextlib.ExitStack()
     try:
         yield await asyncio.to_thread(lambda: stack.enter_context(child(module, *args)))
@@ -53,7 +53,7 @@ class Archive:
         self._downloads = 0
 
     async def answer_queries(self) -> None:
-        """One child answers them in turn. It is started by the first, and ended when they stop coming."""
+        """Answer queries in turn from one child, which the first starts, and which ends when they stop."""
         while True:
             query, answer = await self._queries.get()
             with contextlib.suppress(TimeoutError, OSError):

@@ -60,7 +60,7 @@ def _samples(recording: Recording, signal: Signal, start_ms: int, end_ms: int) -
 
 
 def _peaks(intervals: NDArray[np.int64], values: NDArray[np.float64]) -> list[int]:
-    """Of each interval: the lowest sample, the highest, the last, and the first that begins a gap."""
+    """The indices to keep of each interval: the lowest sample, the highest, the last, and the first gap."""
     kept: set[int] = set()
     starts = np.flatnonzero(np.diff(intervals, prepend=-1)).tolist()
     for first, after in zip(starts, [*starts[1:], len(values)], strict=True):
@@ -75,7 +75,7 @@ def _peaks(intervals: NDArray[np.int64], values: NDArray[np.float64]) -> list[in
 
 
 def _extremes(recording: Recording, signal: Signal, start_ms: int, end_ms: int, points: int) -> Line:
-    """From what the chunks know of themselves, so that a year takes no longer than a day."""
+    """A line from the chunks' stored minima and maxima, so that a year takes no longer than a day."""
     seen = overview(recording, signal.name, start_ms, end_ms, points)
     lows, highs = seen.minimum, seen.maximum
     if signal.held:

@@ -1,4 +1,4 @@
-"""A recording as the dashboard shows it: as it stood at its end."""
+"""The dashboard's view of a finished recording: the rig as it stood at the end."""
 
 import dataclasses
 import logging

@@ -1,4 +1,4 @@
-"""What every request passes before it is served, and the form of every answer."""
+"""HTTP middleware: checks the host, origin, token and rate of each request, and sets headers and errors."""
 
 import json
 import time
@@ -73,7 +73,7 @@ def guard(access: Access) -> Middleware:
     @web.middleware
     async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            # Commands have the desk's own limit, so that no number of readers can keep a stop out.
+            # Commands have the dispatcher's own limit, so that no number of readers can keep a stop out.
             if request.method != "POST":
                 count_read()
             _admit(request, access)

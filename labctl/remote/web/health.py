@@ -1,4 +1,4 @@
-"""/healthz and /metrics."""
+"""The health check (/healthz) and the Prometheus metrics (/metrics)."""
 
 import bisect
 import itertools
@@ -33,7 +33,7 @@ class Health:
                     self._late_s += pace.late_s
 
     def verdict(self) -> dict[str, Any]:
-        """It needs no token, so it names no file and no value."""
+        """The answer of /healthz. It needs no token, so it names no file and no value."""
         pace, problems = self._engine.pace, []
         limit_s = _STALLED_S + 2 * pace.period_ms / 1000 / pace.speed
         if self._scanned_s is None or time.monotonic() - self._scanned_s > limit_s:

@@ -36,7 +36,7 @@ def rig_layout(rig: Rig) -> Json:
 
 
 def plain_layout(signals: Mapping[str, Signal]) -> Json:
-    """For a recording that has no rig file, such as an imported log."""
+    """The layout for a recording that has no rig file, such as an imported log."""
     return {
         apparatus: _ApparatusLayout(apparatus, signals, {}).layout(apparatus, Dashboard()) | {"tanks": {}}
         for apparatus in dict.fromkeys(signal.apparatus for signal in signals.values())
@@ -97,7 +97,7 @@ class _ApparatusLayout:
         return tuple(map(total_signal, self._wired("titration", "acid", "base")))
 
     def _trended(self, numbers: Sequence[str]) -> list[tuple[str, ...]]:
-        """The first two also stand on the overview."""
+        """The signals of each trend. The first two trends also stand on the overview."""
         leading = self._wired("membrane", "tmp", "permeability") + self._wired("our", "do", "our")
         trends: list[tuple[str, ...]] = [(name,) for name in leading + self._wired("titration", "ph")]
         trends += filter(None, [self._titrants()])
@@ -108,9 +108,9 @@ class _ApparatusLayout:
     def _targets(self, name: str) -> list[str]:
         targets = self._wired("band pid", "setpoint", "low", "high", input=name)
         targets += self._wired("titration", "setpoint", ph=name)
-        return targets + (
-            self._wired("filtration", "flux") if name in self._wired("membrane", "flux") else []
-        )
+        if name in self._wired("membrane", "flux"):
+            targets += self._wired("filtration", "flux")
+        return targets
 
     def _trend(self, names: tuple[str, ...]) -> Json:
         first = names[0]

@@ -70,7 +70,7 @@ def _describe(recording: Recording, event: Event) -> dict[str, Any]:
 
 
 def _period(recording: Recording, options: Mapping[str, str]) -> tuple[int, int]:
-    """Unlike an export, a plot may well be moved past the ends of the recording."""
+    """Parse `from` and `to`. Unlike an export, a plot may be moved past the ends of the recording."""
     start_ms = parse_moment(recording, options["from"], "from") if options.get("from") else 0
     end_ms = parse_moment(recording, options["to"], "to") if options.get("to") else LAST_MS
     if start_ms > end_ms:

@@ -1,4 +1,4 @@
-"""The addresses that the server answers. docs/http.md is their reference."""
+"""The HTTP routes and their handlers. docs/http.md is their reference."""
 
 import importlib.util
 from functools import partial
@@ -22,7 +22,7 @@ _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".
 
 
 class Routes:
-    """A finished recording has neither `dispatcher` nor `health`."""
+    """The handlers of one server. For a finished recording, `dispatcher` and `health` are None."""
 
     def __init__(
         self,

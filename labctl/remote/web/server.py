@@ -1,4 +1,4 @@
-"""Taking a port, and serving the dashboard and the API on it."""
+"""The HTTP server: binds its port, and serves the dashboard and the API on it."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ from labctl.remote.web.source import Json, RigView, RunningRig
 from labctl.rig.load import Rig
 
 MOST_CONNECTIONS = 256
-_LEAVE_LIMIT_S = 0.2
+_SHUTDOWN_LIMIT_S = 0.2
 
 # A malformed request is answered with 400. It is no fault of labctl's, and must not fill the log.
 _requests_log = logging.getLogger(f"{__name__}.requests")
@@ -47,14 +47,14 @@ def take_port(host: str, port: int, access: Access, layout: Json) -> Site:
 
 
 async def serve_site(site: Site, engine: Engine) -> None:
-    """Runs until it is cancelled."""
+    """Serve a running rig until cancelled."""
     health = Health(engine)
     routes = Routes(RunningRig(engine), site.layout, site.access, engine.dispatcher, health)
     await _serve(site, routes, health.watch(), routes.stream.follow(engine.live))
 
 
 async def serve_finished(site: Site, source: RigView) -> None:
-    """Runs until it is cancelled."""
+    """Serve a finished recording until cancelled."""
     routes = Routes(source, site.layout, site.access, None, None)
     await _serve(site, routes, routes.stream.stand_still())
 
@@ -67,17 +67,17 @@ async def _serve(site: Site, routes: Routes, *jobs: Coroutine[Any, Any, None]) -
         handler_cancellation=True,
         auto_decompress=False,
         keepalive_timeout=75,
-        shutdown_timeout=_LEAVE_LIMIT_S,
+        shutdown_timeout=_SHUTDOWN_LIMIT_S,
     )
 
     loop = asyncio.get_running_loop()
 
-    def welcome() -> asyncio.BaseProtocol:
+    def accept() -> asyncio.BaseProtocol:
         assert runner.server
-        loop.call_soon(make_room, runner.server)  # by then, those that came in the same burst are counted
+        loop.call_soon(drop_oldest, runner.server)  # by then, those that came in the same burst are counted
         return runner.server()
 
-    def make_room(server: web.Server) -> None:
+    def drop_oldest(server: web.Server) -> None:
         # The oldest makes room, and not the newest, which may bring a stop. Dashboards reconnect.
         for connection in server.connections[: 1 - MOST_CONNECTIONS]:
             if connection.transport:
@@ -87,7 +87,7 @@ async def _serve(site: Site, routes: Routes, *jobs: Coroutine[Any, Any, None]) -
         for job in (*jobs, routes.archive.answer_queries()):
             tasks.create_task(job)
         await runner.setup()
-        server = await loop.create_server(welcome, sock=site.socket.dup())
+        server = await loop.create_server(accept, sock=site.socket.dup())
         try:
             await asyncio.Event().wait()
         finally:

@@ -1,4 +1,4 @@
-"""What the server shows: a rig that runs, or a recording that is finished."""
+"""`RigView`, the state that the web server shows, and its implementation for a running rig."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -16,14 +16,14 @@ class RigView(Protocol):
     path: Path
     """The recording."""
     names: Collection[str]
-    """Of the signals."""
+    """The names of the signals."""
     views: Mapping[str, Callable[[], Any]]
-    """What runs beside the scan, such as calibration. Each has its address in the API."""
+    """JSON views of services such as calibration. Each has its route in the API."""
 
     def meta(self) -> Json: ...
 
     def state(self, names: Iterable[str] | None = None) -> Json:
-        """How things stand, with the values of the named signals, or of all."""
+        """The rig's state, with the values of the named signals, or of all."""
 
 
 class RunningRig:

@@ -1,4 +1,4 @@
-"""Live updates: each is serialised once, and a client that cannot keep up is dropped."""
+"""Live updates on /api/live: each is serialised once, and a client that cannot keep up is dropped."""
 
 import asyncio
 import contextlib
@@ -49,13 +49,13 @@ class Stream:
                 request.transport.abort()
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
-        """As a WebSocket or as server-sent events.
+        """Serve the updates as a WebSocket or as server-sent events.
 
         The dashboard takes the first: a browser opens only six ordinary connections to a host, so six
         windows of events would leave none for a stop.
         """
         socket = web.WebSocketResponse(protocols=["labctl"], compress=False, max_msg_size=1024, timeout=1)
-        with self._joined(request) as queue:
+        with self._subscribed(request) as queue:
             if not socket.can_prepare(request):
                 response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
                 await response.prepare(request)
@@ -64,7 +64,7 @@ class Stream:
                         await response.write(f"data: {await queue.get()}\n\n".encode())
                 return response
             await socket.prepare(request)
-            sending = asyncio.create_task(_pass_on(queue, socket))
+            sending = asyncio.create_task(_forward(queue, socket))
             try:
                 await socket.receive()  # clients have nothing to say but goodbye
             finally:
@@ -72,7 +72,7 @@ class Stream:
             return socket
 
     @contextlib.contextmanager
-    def _joined(self, request: web.Request) -> Iterator[asyncio.Queue[str]]:
+    def _subscribed(self, request: web.Request) -> Iterator[asyncio.Queue[str]]:
         if len(self.clients) >= MOST_CLIENTS:
             raise DeniedError(503, f"at most {MOST_CLIENTS} clients can follow at once")
         queue: asyncio.Queue[str] = asyncio.Queue()
@@ -84,7 +84,7 @@ class Stream:
             del self.clients[queue]
 
 
-async def _pass_on(queue: asyncio.Queue[str], socket: web.WebSocketResponse) -> None:
+async def _forward(queue: asyncio.Queue[str], socket: web.WebSocketResponse) -> None:
     with contextlib.suppress(ConnectionError):
         while True:
             await socket.send_str(await queue.get())

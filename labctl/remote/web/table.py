@@ -1,4 +1,4 @@
-"""The optional `dashboard` table of an apparatus: what its signals and blocks cannot tell."""
+"""Parsing the optional `dashboard` table of an apparatus: its key numbers, trends, tanks and pipes."""
 
 from collections.abc import Mapping
 from typing import Annotated, Self
