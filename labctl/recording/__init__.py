@@ -1,1 +1,1 @@
-"""The SQLite file that holds everything a run saw and did."""
+"""Recordings: writing and reading the SQLite file of a rig's samples, events, commands and saved states."""

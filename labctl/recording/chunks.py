@@ -38,7 +38,7 @@ class Series:
         return Series(self.time_ms[part], self.values[part], self.quality[part])
 
     def between(self, start_ms: int, end_ms: int) -> "Series":
-        """Both ends included."""
+        """The samples from `start_ms` to `end_ms`, both included."""
         first, last = np.searchsorted(self.time_ms, [start_ms, end_ms + 1])
         return self[first:last]
 

@@ -1,4 +1,4 @@
-"""A recording as a file among others: claiming it, moving it aside, and copying it."""
+"""Locking a recording's file, moving a damaged one aside, and backing one up."""
 
 import contextlib
 import logging
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[None]:
-    """Be the only writer of a recording. The lock is the system's, so no crash can leave it standing."""
+    """Lock a recording against other writers. The lock is the system's, so no crash can leave it standing."""
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path}: cannot be a recording. Give a file in a folder that exists.")
     lock_path = path.resolve().with_name(f"{path.resolve().name}.lock")

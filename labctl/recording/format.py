@@ -100,11 +100,11 @@ class SavedState:
 
 
 class DamagedError(InputError):
-    """The file was a recording, and cannot be read as one any more."""
+    """A file that was a recording, and cannot be read as one any more."""
 
 
 class UnreadableError(InputError):
-    """The file may be whole, but a lock or the disk keeps it from being read."""
+    """A file that may be whole, but that a lock or the disk keeps from being read."""
 
 
 DECODING_ERRORS = (DamagedError, zlib.error, json.JSONDecodeError, UnicodeDecodeError)
@@ -112,10 +112,7 @@ DECODING_ERRORS = (DamagedError, zlib.error, json.JSONDecodeError, UnicodeDecode
 
 def is_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, DECODING_ERRORS) or code in (
-        sqlite3.SQLITE_CORRUPT,
-        sqlite3.SQLITE_NOTADB,
-    )
+    return isinstance(error, DECODING_ERRORS) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def check_format(db: sqlite3.Connection, path: Path) -> None:

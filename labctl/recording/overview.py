@@ -1,4 +1,4 @@
-"""A signal over any period in a bounded number of points, with its peaks kept."""
+"""Downsampling a recorded signal for plots: its minimum and maximum in a bounded number of intervals."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What each recorded scan was given, so that it can be run again."""
+"""Reading back the input samples of each recorded scan, for replay and resuming."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator

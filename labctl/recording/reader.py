@@ -6,7 +6,7 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -39,7 +39,7 @@ _SQLITE_MAGIC = b"SQLite format 3\0"
 
 
 def is_sqlite(path: Path) -> bool:
-    """Not for the daemon's own recording: closing any handle on a file drops the process's locks on it."""
+    """Check the file's header. Not for the daemon's recording: closing a handle drops the process's locks."""
     with path.open("rb") as file:
         return file.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC
 
@@ -57,14 +57,14 @@ def _definitions(db: sqlite3.Connection) -> dict[int, Signal]:
 
 
 def signals_of_last_session(db: sqlite3.Connection) -> dict[str, tuple[int, Signal]]:
-    """These are the signals that the journal speaks of."""
+    """The id and the declaration of each signal that the journal can hold."""
     row = db.execute("SELECT signals FROM sessions JOIN rigs ON rig = id ORDER BY start_ms DESC").fetchone()
     definitions = _definitions(db)
     return {definitions[id_].name: (id_, definitions[id_]) for id_ in json.loads(row[0])} if row else {}
 
 
 def _access(path: Path) -> str:
-    """Reading a WAL file creates two more beside it, which only a connection that may write removes again."""
+    """The mode to open in. Reading a WAL file creates two more, which only a writable connection removes."""
     if path.resolve().with_name(f"{path.resolve().name}-wal").exists():
         return "mode=ro"
     return "mode=rw" if os.access(path, os.W_OK) and os.access(path.parent, os.W_OK) else "immutable=1"
@@ -74,7 +74,7 @@ class Recording:
     """A recording as it stood when it was opened. Close it soon: it keeps the writer's log from shrinking."""
 
     def __init__(self, path: Path, *, unshared: bool = False) -> None:
-        """`unshared` takes no lock and needs no room on the disk. It is only sound while nobody writes."""
+        """With `unshared`, it takes no lock and no disk space, which is only sound while nobody writes."""
         self.path = path
         if not path.is_file():
             raise InputError(f"{path}: there is no such recording. Check the path.")
@@ -256,18 +256,14 @@ class Recording:
     def state_before(self, time_ms: int) -> SavedState | None:
         """The latest state that was saved before the scan at `time_ms`."""
         sql = "SELECT time_ms, state FROM states WHERE time_ms < ? ORDER BY 1 DESC LIMIT 1"
-        for saved_ms, state in self.query(sql, time_ms):
-            with self._explained():
-                return SavedState(saved_ms, zlib.decompress(state).decode())
-        return None
+        if (row := next(self.query(sql, time_ms), None)) is None:
+            return None
+        with self._explained():
+            return SavedState(row[0], zlib.decompress(row[1]).decode())
 
     def copy_to(self, path: Path) -> None:
-        copy = sqlite3.connect(path)
-        try:
-            with self._explained():
-                self._db.backup(copy)
-        finally:
-            copy.close()
+        with closing(sqlite3.connect(path)) as copy, self._explained():
+            self._db.backup(copy)
 
 
 def _redeclared(series: Series, stored: Signal, wanted: Signal) -> Series:

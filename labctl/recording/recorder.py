@@ -34,7 +34,7 @@ class Recorder:
         self.replaced: Path | None = None
         """Where a damaged file was moved to, until the engine has noted that."""
         self._waiting: list[Entry] = []
-        self._in_hand = 0
+        self._being_written = 0
         self._waiters: list[asyncio.Future[bool]] = []
         self._headers: dict[type, Session | ClockMark] = {}
         self._changed = threading.Condition()
@@ -44,7 +44,7 @@ class Recorder:
 
     @property
     def backlog(self) -> int:
-        return len(self._waiting) + self._in_hand
+        return len(self._waiting) + self._being_written
 
     def start(self) -> None:
         self._thread.start()
@@ -55,7 +55,8 @@ class Recorder:
         with self._changed:
             # Commands and events get room of their own, beyond that of the samples.
             if self.backlog >= (MOST_WAITING if is_bulk else 2 * MOST_WAITING):
-                self.lost_scans += isinstance(entries[0], Frame)
+                if isinstance(entries[0], Frame):
+                    self.lost_scans += 1
                 return False
             if not self._waiting:
                 self._changed.notify()
@@ -97,12 +98,12 @@ class Recorder:
                 pause_s = written_s + (_RETRY_S if batch else _BATCH_S) - time.monotonic()
                 self._changed.wait_for(lambda: self._waiters or self._closing, pause_s)
                 batch, waiters, closing = batch + self._waiting, self._waiters, self._closing
-                self._waiting, self._waiters, self._in_hand = [], [], len(batch)
+                self._waiting, self._waiters, self._being_written = [], [], len(batch)
             if time.monotonic() - looked_s > _LOOK_AT_DISK_S:
                 looked_s = time.monotonic()
                 batch = self._look_at_disk(batch)
             batch = self._write(batch)
-            self._in_hand, written_s = len(batch), time.monotonic()
+            self._being_written, written_s = len(batch), time.monotonic()
             for waiter in waiters:
                 with contextlib.suppress(RuntimeError):  # the loop has closed
                     waiter.get_loop().call_soon_threadsafe(_resolve, waiter, not batch)
@@ -112,7 +113,7 @@ class Recorder:
             self._writer.close()
 
     def _write(self, batch: list[Entry]) -> list[Entry]:
-        """Returns what is still to be written."""
+        """Write a batch, and return what is still to be written."""
         try:
             self._writer = self._writer or Writer(self.path)
             self._writer.write(batch)
@@ -120,7 +121,7 @@ class Recorder:
             if self.problem != str(error):
                 log.error("cannot write %s: %s. Control goes on, and data waits in memory.", self.path, error)
             self.problem = str(error)
-            return self._start_anew(batch) if is_damage(error) else batch
+            return self._replace_file(batch) if is_damage(error) else batch
         if self.problem:
             log.warning("%s can be written again", self.path)
         self.problem = None
@@ -132,10 +133,10 @@ class Recorder:
             self.free_bytes = shutil.disk_usage(self.path.parent).free
             # Writes to a file that was deleted or moved away succeed, and nobody would ever find them.
             if self._writer and not self.path.exists():
-                return self._start_anew(batch)
+                return self._replace_file(batch)
         return batch
 
-    def _start_anew(self, batch: list[Entry]) -> list[Entry]:
+    def _replace_file(self, batch: list[Entry]) -> list[Entry]:
         try:
             # Moved before it is closed where that is allowed, so that closing cannot write to it any more.
             with contextlib.suppress(PermissionError):

@@ -75,17 +75,11 @@ class Writer:
                 for event in entry.events:
                     self._insert(event)
             # Only what is still unsealed goes into the journal, so a fast run hardly uses it.
-            self._db.executemany(
-                "INSERT INTO journal VALUES (?, ?, ?)",
-                (
-                    (
-                        frame.time_ms,
-                        to_json(frame.samples),
-                        to_json(frame.dated_ms) if frame.dated_ms else None,
-                    )
-                    for frame in self._unsealed[journalled:]
-                ),
+            rows = (
+                (frame.time_ms, to_json(frame.samples), to_json(frame.dated_ms) if frame.dated_ms else None)
+                for frame in self._unsealed[journalled:]
             )
+            self._db.executemany("INSERT INTO journal VALUES (?, ?, ?)", rows)
 
     def write_series(self, name: str, series: Series) -> None:
         """Store a whole column at once, for an import. The times of its rows go under `SCANS.name`."""
