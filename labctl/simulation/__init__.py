@@ -1,1 +1,1 @@
-"""Stand-ins for the world: what plants and emulators are, and the hardware and servers made of them."""
+"""The base classes of simulated plants and device emulators, and the hardware and servers made of them."""

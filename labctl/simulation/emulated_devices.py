@@ -76,7 +76,7 @@ class _LineStation(Station):
         self._emulator = kind(plan.options, self.terminals)
         self._line = line
         self._random = random.Random(plan.name)
-        self._chatter: asyncio.TimerHandle | None = None
+        self._unasked_timer: asyncio.TimerHandle | None = None
         line.listeners.append(self._hear)
 
     @property
@@ -91,19 +91,21 @@ class _LineStation(Station):
 
     async def start(self) -> None:
         await self._line.start()
-        self._chatter = self._chatter or asyncio.get_running_loop().call_later(1, self._chat)
+        self._unasked_timer = self._unasked_timer or asyncio.get_running_loop().call_later(
+            1, self._send_unasked
+        )
 
     async def stop(self) -> None:
-        if self._chatter:
-            self._chatter.cancel()
-        self._chatter = None
+        if self._unasked_timer:
+            self._unasked_timer.cancel()
+        self._unasked_timer = None
         await self._line.stop()
 
     async def restart(self) -> None:
         self._emulator = type(self._emulator)(self.plan.options, self.terminals)
 
-    def _chat(self) -> None:
-        self._chatter = asyncio.get_running_loop().call_later(1, self._chat)
+    def _send_unasked(self) -> None:
+        self._unasked_timer = asyncio.get_running_loop().call_later(1, self._send_unasked)
         self._say(self._emulator.unasked(), self._line.send)
 
     def _hear(self, data: bytes, send: Send) -> None:

@@ -1,4 +1,4 @@
-"""Joins a bench of emulated devices to the simulated plants."""
+"""`Emulation`: connects emulated devices to the simulated plants, for `labctl emulate`."""
 
 import functools
 import math
@@ -54,7 +54,7 @@ class Emulation:
                     station.terminals.levels[channel] = _level(binding, readings)
 
     def faults(self) -> dict[str, Mapping[str, str]]:
-        """By device, and by apparatus."""
+        """The faults that can be injected, by device and by apparatus."""
         faults = {name: station.faults for name, station in self._stations.items()}
         return faults | {
             name: {**faults.get(name, {}), **plant.faults()} for name, plant in self._plants.items()

@@ -1,4 +1,4 @@
-"""What an emulator is: the instrument's end of a driver's protocol."""
+"""The base classes of emulators, which play the instrument's end of a driver's protocol."""
 
 import asyncio
 import re
@@ -12,7 +12,7 @@ _LONGEST_REQUEST = 256
 
 
 class Terminals:
-    """Where an emulated instrument meets the process, by channel and in the channel's unit."""
+    """The input and output levels of an emulated instrument, by channel and in the channel's unit."""
 
     def __init__(self, channels: Mapping[str, Channel], wired: Collection[str]) -> None:
         self.channels = channels
@@ -78,9 +78,8 @@ class TextEmulator(Emulator[OptionsT]):
     def receive(self, data: bytes) -> bytes:
         *lines, rest = re.split(rb"[\r\n]", self._unfinished + data)
         self._unfinished = rest[-_LONGEST_REQUEST:]
-        return "".join(self.answer(line.decode("latin-1")) for line in lines if line).encode(
-            "latin-1", "replace"
-        )
+        replies = "".join(self.answer(line.decode("latin-1")) for line in lines if line)
+        return replies.encode("latin-1", "replace")
 
     @abstractmethod
     def answer(self, request: str) -> str:

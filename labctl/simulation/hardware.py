@@ -1,4 +1,4 @@
-"""Stands in for all the devices of a rig, by wiring its signals straight to simulated plants."""
+"""`SimulatedHardware`: stands in for all the devices of a rig, wiring its signals to simulated plants."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

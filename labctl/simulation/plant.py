@@ -1,4 +1,4 @@
-"""What a simulated plant is: the physics of one apparatus, from its outputs to its readings."""
+"""The base class of simulated plants: the physics of one apparatus, from its outputs to its readings."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

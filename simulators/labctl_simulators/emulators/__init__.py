@@ -1,1 +1,1 @@
-"""The instruments' ends of the shipped drivers' protocols."""
+"""Emulators of the instruments that the shipped drivers talk to."""

@@ -1,4 +1,4 @@
-"""Atlas Scientific EZO circuits. As shipped, they send a reading every second until told not to."""
+"""Emulators of Atlas Scientific EZO circuits, which send a reading every second until told not to."""
 
 import math
 import re

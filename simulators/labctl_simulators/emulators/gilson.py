@@ -1,4 +1,4 @@
-"""A Gilson Minipuls 3 on GSIOC."""
+"""Emulator of a Gilson Minipuls 3 pump on GSIOC."""
 
 from labctl.simulation.emulator import Emulator
 from labctl_drivers.gilson import MinipulsOptions
@@ -13,9 +13,9 @@ class EmulatedMinipuls(Emulator[MinipulsOptions]):
     _unsent = b""
 
     def receive(self, data: bytes) -> bytes:
-        return b"".join(map(self._swap, data))
+        return b"".join(map(self._answer_byte, data))
 
-    def _swap(self, byte: int) -> bytes:
+    def _answer_byte(self, byte: int) -> bytes:
         if byte >= 0x80:
             self._selected, self._command, self._unsent = byte == 0x80 + self.options.unit, None, b""
             return bytes([byte]) if self._selected else b""

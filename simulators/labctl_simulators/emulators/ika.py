@@ -1,4 +1,4 @@
-"""An IKA hotplate stirrer."""
+"""Emulator of an IKA hotplate stirrer."""
 
 import re
 
@@ -23,17 +23,19 @@ class EmulatedIka(TextEmulator[IkaOptions]):
             case ["IN_PV_1"]:
                 return f"{levels['temperature']:.1f} 1\r\n"
             case ["OUT_SP_4", rpm]:
-                self._turn(min(float(rpm), 1500), self._running)
+                self._set_motor(min(float(rpm), 1500), self._running)
             case ["START_4" | "STOP_4" as command]:
-                self._turn(self._set_rpm, command == "START_4")
+                self._set_motor(self._set_rpm, command == "START_4")
             case ["OUT_SP_42", rpm]:
                 self._fallback_rpm = float(rpm)
             case ["OUT_WD1" | "OUT_WD2" as mode, seconds]:
                 falls_back = mode == "OUT_WD2"
-                self.terminals.watchdog(float(seconds), lambda: self._turn(self._fallback_rpm, falls_back))
+                self.terminals.watchdog(
+                    float(seconds), lambda: self._set_motor(self._fallback_rpm, falls_back)
+                )
                 return f"{seconds}\r\n"
         return ""
 
-    def _turn(self, rpm: float, running: bool) -> None:
+    def _set_motor(self, rpm: float, running: bool) -> None:
         self._set_rpm, self._running = rpm, running
         self.terminals.set("speed", float(rpm) if running else 0.0)

@@ -1,4 +1,4 @@
-"""A Lauda thermostat."""
+"""Emulator of a Lauda thermostat."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""A meter that answers in the form of the examples in its rig file."""
+"""Emulator of a text-line meter, which answers in the form of the examples in its rig file."""
 
 import math
 import re

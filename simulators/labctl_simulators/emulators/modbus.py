@@ -1,4 +1,4 @@
-"""A Modbus TCP or RTU device. It packs its own frames and values, so as not to share a driver's mistake."""
+"""Emulator of a Modbus TCP or RTU device. It packs its own frames, so as not to share a driver's mistake."""
 
 import math
 import struct

@@ -1,4 +1,4 @@
-"""A stand-in for NI's gRPC Device Server, with one X Series board: its watchdog guards digital lines only.
+"""Emulator of NI's gRPC Device Server, with one X Series board: its watchdog guards digital lines only.
 
 It shows that the calls into nidaqmx are right. Ranges, reservation and timing are only as modelled here.
 """
@@ -45,12 +45,12 @@ class _DaqmxRefusal(Exception):
 class _Task:
     name: str
     paths: dict[str, str] = field(default_factory=dict)
-    """By the name of our channel."""
+    """The physical channels, by the name of our channel."""
     rate_hz: float = 0.0
     read_at: float = 0.0
     aborted: bool = False
     seconds: float = 0.0
-    """Of a pulse, or of a watchdog."""
+    """The length of a pulse, or the timeout of a watchdog."""
     expiry_states: dict[str, bool] | None = None
 
 

@@ -1,4 +1,4 @@
-"""A Watson-Marlow pump. The 323Du and 505Du echo what they hear, as their manuals say."""
+"""Emulator of a Watson-Marlow pump. The 323Du and 505Du echo what they hear, as their manuals say."""
 
 import re
 
@@ -29,9 +29,8 @@ class EmulatedWatsonMarlow(TextEmulator[WatsonMarlowOptions]):
                 self._turn = "CW" if frame[2] == "RR" else "CCW"
             case "GO" | "ST":
                 self._running = frame[2] == "GO"
-        self.terminals.set(
-            "speed", (self._rpm if self._turn == "CW" else -self._rpm) if self._running else 0.0
-        )
+        signed_rpm = self._rpm if self._turn == "CW" else -self._rpm
+        self.terminals.set("speed", signed_rpm if self._running else 0.0)
         return echo
 
     def _status(self) -> str:

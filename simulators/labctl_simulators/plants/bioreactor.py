@@ -1,4 +1,4 @@
-"""What both membrane bioreactors share: biology in tanks, one aerated tank with probes, and a membrane."""
+"""The base class of both simulated MBRs: biology in tanks, one aerated tank with probes, and a membrane."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -17,7 +17,7 @@ from labctl_simulators.plants.oxygen import OxygenBalance, kla_factor
 from labctl_simulators.plants.tank import SimulatedTank, liquor
 
 L_S_PER_ML_MIN = 1 / 60_000
-FAULTS = {
+_FAULTS = {
     "aeration_failed": "no air arrives in the aerated tank",
     "recycle_blocked": "the recycle line carries nothing",
     "feed_blocked": "the feed line carries nothing",
@@ -57,6 +57,8 @@ class BioreactorOptions(PlantOptions):
 
 class Bioreactor(InstrumentedPlant):
     """The first tank is fed, the second is aerated and has the probes, and the last is filtered."""
+
+    process_faults = _FAULTS
 
     def _build(
         self, setup: PlantSetup, options: BioreactorOptions, usual: Mapping[str, Any], material: Material
@@ -105,19 +107,19 @@ class Bioreactor(InstrumentedPlant):
             self._membrane.clean(str(event.data.get("chemical")).lower())
 
     def _filter(self, dt_s: float, permeate_ml_min: float, scour: float) -> None:
-        litres = 0.0 if "permeate_blocked" in self._active else permeate_ml_min * L_S_PER_ML_MIN * dt_s
+        litres = 0.0 if "permeate_blocked" in self._active_faults else permeate_ml_min * L_S_PER_ML_MIN * dt_s
         litres_per_lmh = self._area_m2 * dt_s / 3600
         flux = self._membrane.advance(dt_s, self._filtered.within_reach(litres) / litres_per_lmh, scour)
         self._tmp_kpa = flux * self._membrane.kpa_per_lmh()
         if flux:
             self._filtered.filter(flux * litres_per_lmh)
 
-    def _live(self, dt_s: float, air: float, mixer: float, sparged_per_s: float = 0.0) -> None:
+    def _advance_biology(self, dt_s: float, air: float, mixer: float, sparged_per_s: float = 0.0) -> None:
         """Aeration and biology. `sparged_per_s` is the kLa of a membrane tank that has air of its own."""
         tank, oxygen, column = self._aerated, self._oxygen, self._model.oxygen
-        if self._active:
-            tank.drain(_LEAK_L_S * dt_s if "leak" in self._active else 0.0)
-            tank.fill(_INFLOW_L_S * dt_s if "inflow" in self._active else 0.0, self._tap_water)
+        if self._active_faults:
+            tank.drain(_LEAK_L_S * dt_s if "leak" in self._active_faults else 0.0)
+            tank.fill(_INFLOW_L_S * dt_s if "inflow" in self._active_faults else 0.0, self._tap_water)
         oxygen.mg_l = max(tank.liquor[column], 0.0)  # an unaerated tank may pass on an overdraft
         oxygen.advance(dt_s, air, self._uptake_mg_l_s)
         tank.liquor[column] = oxygen.mg_l
@@ -147,7 +149,7 @@ class Bioreactor(InstrumentedPlant):
             self._oxygen.set_temperature(self._temperature_c)
         solids = model.tss(state) / self._usual_solids
         foulants = solids if model.smp is None else max(state[model.smp], 0.0) / _USUAL_SMP_MG_L
-        foulants *= self._fouling_factor * (_FAULTY_FOULING if "fouling" in self._active else 1.0)
+        foulants *= self._fouling_factor * (_FAULTY_FOULING if "fouling" in self._active_faults else 1.0)
         self._membrane.set_conditions(self._temperature_c, solids=solids, foulants=foulants)
 
     def _restore(self, recorded: Mapping[str, float]) -> None:

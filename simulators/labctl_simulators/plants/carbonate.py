@@ -15,7 +15,7 @@ class Carbonate:
         self.reset(ph)
 
     def reset(self, ph: float) -> None:
-        """As if titrated to `ph`."""
+        """Set the pH, as if by titration."""
         self.ph = min(max(ph, 1.0), 13.0)
         h = math.pow(10, -self.ph)
         self.alkalinity_meq_l = self.carbon_mmol_l * _charge(h)[0] + 1000 * (_KW / h - h)

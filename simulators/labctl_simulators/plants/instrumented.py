@@ -1,4 +1,4 @@
-"""What all plants share: the way from a rig's signals to the physics and back, and the faults of probes."""
+"""The base class of the shipped plants: maps a rig's signals to the physics, with noise and probe faults."""
 
 import math
 import random
@@ -62,6 +62,8 @@ class _Gauge(NamedTuple):
 class InstrumentedPlant(Plant):
     """A subclass gives the physics in its own units, in the order of its `sensors` and `drives`."""
 
+    process_faults: Mapping[str, str]
+
     def _connect(
         self,
         setup: PlantSetup,
@@ -71,7 +73,6 @@ class InstrumentedPlant(Plant):
         sensors: Mapping[str, Sensor],
         drives: Mapping[str, Drive],
         pulses: Sequence[str] = (),
-        faults: Mapping[str, str],
     ) -> None:
         self._place = setup.options.place
         self._signals = _signals_by_role(setup, options.signals, list(sensors), [*drives, *pulses])
@@ -85,13 +86,13 @@ class InstrumentedPlant(Plant):
         for position, (role, sensor) in enumerate(sensors.items()):
             if role in self._signals:
                 self._wire_sensor(role, position, sensor)
-        self._faults = dict(faults)
+        self._faults = dict(self.process_faults)
         self._probe_faults: dict[str, tuple[str, str]] = {}
         for signal in self._signals.values():
             for kind, effect in _PROBE_FAULTS.items() if signal.role is Role.INPUT else ():
                 self._faults[f"{signal.short_name}_{kind}"] = f"{signal.name} {effect}"
                 self._probe_faults[f"{signal.short_name}_{kind}"] = (signal.name, kind)
-        self._active: set[str] = set()
+        self._active_faults: set[str] = set()
         self._frozen: dict[str, Reading] = {}
 
     @abstractmethod
@@ -125,8 +126,8 @@ class InstrumentedPlant(Plant):
             readings[name] = (value if value > lowest else lowest) * gain + offset
         for name, position in self._switches:
             readings[name] = bool(true[position])
-        if self._active:
-            self._spoil(readings)
+        if self._active_faults:
+            self._apply_probe_faults(readings)
         return readings
 
     def faults(self) -> Mapping[str, str]:
@@ -136,9 +137,9 @@ class InstrumentedPlant(Plant):
         if fault not in self._faults:
             raise InputError(f"'{fault[:40]}' is not a fault of this plant. {suggest(fault, self._faults)}")
         if active:
-            self._active.add(fault)
+            self._active_faults.add(fault)
         else:
-            self._active.discard(fault)
+            self._active_faults.discard(fault)
             self._frozen.pop(fault, None)
 
     def start_from(self, values: Mapping[str, Value]) -> None:
@@ -155,10 +156,10 @@ class InstrumentedPlant(Plant):
         self._pulses_left_s = {role: left - dt_s for role, left in left_s.items() if left > dt_s}
         return {role: min(left, dt_s) for role, left in left_s.items()}
 
-    def _spoil(self, readings: dict[str, Reading]) -> None:
+    def _apply_probe_faults(self, readings: dict[str, Reading]) -> None:
         # In the order of declaration, so that of two faults of one probe the worse wins.
         for fault, (name, kind) in self._probe_faults.items():
-            if fault not in self._active:
+            if fault not in self._active_faults:
                 continue
             if kind == "frozen":
                 readings[name] = self._frozen.setdefault(fault, readings[name])

@@ -45,7 +45,7 @@ class MembraneModel:
         return self._kpa_per_lmh_resistance * (self._material.clean + fouling)
 
     def advance(self, dt_s: float, wanted_lmh: float, scour: float) -> float:
-        """Returns the flux that the pump achieves. `scour` is a share of full cross-flow and air."""
+        """Foul for `dt_s`, and return the flux achieved. `scour` is a share of full cross-flow and air."""
         slope = self.kpa_per_lmh()
         flux = min(max(wanted_lmh, -STRONGEST_BACKWASH_KPA / slope), STRONGEST_SUCTION_KPA / slope)
         passed_l_m2 = flux * dt_s / 3600

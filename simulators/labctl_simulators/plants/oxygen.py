@@ -35,7 +35,7 @@ class OxygenBalance:
         self._kla_per_s = self._kla_20_per_s * kla_factor(temperature_c)
 
     def advance(self, dt_s: float, air: float, uptake_mg_l_s: float) -> float:
-        """Returns the share of the uptake that found oxygen. `air` is a share of the full air flow."""
+        """Advance DO, and return the share of the uptake that found oxygen. `air` is a share of full flow."""
         if dt_s != self._dt_s:
             self._dt_s = dt_s
             self._bubble_step = approach(dt_s, _BUBBLE_TAIL_S)

@@ -1,4 +1,4 @@
-"""One line of a respirometer: a stirred vessel with air, a heater and titrant valves."""
+"""A simulated respirometer line: a stirred vessel with air, a heater and titrant valves."""
 
 import dataclasses
 import math
@@ -64,6 +64,8 @@ class RespirometerOptions(PlantOptions):
 
 
 class Respirometer(InstrumentedPlant):
+    process_faults = _FAULTS
+
     def __init__(self, setup: PlantSetup, seed: int) -> None:
         self._options = options = setup.options.parse(RespirometerOptions)
         sensors = {
@@ -72,9 +74,9 @@ class Respirometer(InstrumentedPlant):
             "temperature": Sensor("°C", 0.01),
         }
         pulses = ("acid", "base", "dose_pump")
-        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, pulses=pulses, faults=_FAULTS)
+        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, pulses=pulses)
         # A rig without a heater stands in a bath.
-        self._around_c = options.room_temperature if "heater" in self._signals else options.temperature
+        self._ambient_c = options.room_temperature if "heater" in self._signals else options.temperature
         self._temperature_c = options.temperature
         self._batch = SludgeBatch(
             options.chosen_sludge(), options.solids, options.nitrification_rate / 1000, options.lag
@@ -98,9 +100,9 @@ class Respirometer(InstrumentedPlant):
 
     def _advance(self, dt_s: float, drives: list[float]) -> None:
         air, heater, stirrer = drives
-        if self._active:
-            air = 0.0 if "aeration_failed" in self._active else air
-            heater = 1.0 if "heater_stuck" in self._active else heater
+        if self._active_faults:
+            air = 0.0 if "aeration_failed" in self._active_faults else air
+            heater = 1.0 if "heater_stuck" in self._active_faults else heater
         if not stirrer:
             air *= _UNSTIRRED_TRANSFER
         if self._pulses_left_s:
@@ -118,7 +120,7 @@ class Respirometer(InstrumentedPlant):
     def _deliver(self, open_s: Mapping[str, float]) -> None:
         options = self._options
         for valve, sign in (("acid", -1), ("base", 1)):
-            if valve in open_s and f"{valve}_empty" not in self._active:
+            if valve in open_s and f"{valve}_empty" not in self._active_faults:
                 self._unmixed_meq_l += sign * open_s[valve] * _TITRANT_MEQ_PER_S / options.volume
         if "dose_pump" in open_s:
             stock_l = open_s["dose_pump"] * options.dose_flow / 60_000
@@ -126,7 +128,7 @@ class Respirometer(InstrumentedPlant):
 
     def _advance_heat(self, dt_s: float) -> None:
         self._heating += (self._heated_s / dt_s - self._heating) * approach(dt_s, _HEATER_LAG_S)
-        loss = (self._temperature_c - self._around_c) / _COOLING_S
+        loss = (self._temperature_c - self._ambient_c) / _COOLING_S
         self._temperature_c += (self._heating * _HEATER_K_PER_S - loss) * dt_s
         self._update_rates()
 
@@ -134,7 +136,7 @@ class Respirometer(InstrumentedPlant):
         water, batch = self._carbonate, self._batch
         titrant = self._unmixed_meq_l * (1 - math.exp(-dt_s / (_MIXING_S if mixed else _UNSTIRRED_MIXING_S)))
         self._unmixed_meq_l -= titrant
-        drift = _DRIFT_MEQ_L_S * dt_s if "ph_drift" in self._active else 0.0
+        drift = _DRIFT_MEQ_L_S * dt_s if "ph_drift" in self._active_faults else 0.0
         water.alkalinity_meq_l += titrant + batch.alkalinity_meq_l - drift
         water.carbon_mmol_l += batch.respired_mg_l / 32
         batch.respired_mg_l = batch.alkalinity_meq_l = 0.0

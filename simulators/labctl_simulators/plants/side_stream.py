@@ -1,4 +1,4 @@
-"""A side-stream MBR: an anaerobic tank, an alternating tank, and a pumped loop with a tubular membrane."""
+"""A simulated side-stream MBR: anaerobic and alternating tanks, and a pumped loop with a tubular membrane."""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -7,14 +7,7 @@ from pydantic import Field
 
 from labctl.base.settings import in_unit
 from labctl.simulation.plant import PlantSetup
-from labctl_simulators.plants.bioreactor import (
-    FAULTS,
-    L_S_PER_ML_MIN,
-    Area,
-    Bioreactor,
-    BioreactorOptions,
-    Flux,
-)
+from labctl_simulators.plants.bioreactor import L_S_PER_ML_MIN, Area, Bioreactor, BioreactorOptions, Flux
 from labctl_simulators.plants.instrumented import Celsius, Drive, Sensor
 from labctl_simulators.plants.membrane import STRONGEST_BACKWASH_KPA, STRONGEST_SUCTION_KPA, Material
 from labctl_simulators.plants.oxygen import approach
@@ -72,10 +65,10 @@ class SideStreamMbr(Bioreactor):
         gauge = Sensor("kPa", options.pressure_noise)
         sensors = options.common_sensors()
         sensors |= {"p_in": gauge, "p_out": gauge, "anaerobic_level": sensors["level"]}
-        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, faults=FAULTS)
+        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES)
         self._build(setup, options, _PROCESS, _TUBES)
         # A rig that does not switch its chiller leaves it to a thermostat.
-        self._around_c = options.room_temperature if "chiller" in self._signals else self._temperature_c
+        self._ambient_c = options.room_temperature if "chiller" in self._signals else self._temperature_c
         self._sparging_per_s = (list(self._process.tanks.values())[-1].kla or 0.0) / 86400
         self._cross_flow = 0.0
 
@@ -83,7 +76,7 @@ class SideStreamMbr(Bioreactor):
         feed, recycle, to_anaerobic, to_waste, loop_feed, cross_flow, scour_air = drives[:7]
         permeate, filter_valve, backwash_valve, air, chiller, mixer = drives[7:]
         anaerobic, alternating, loop = self._tanks
-        faults, litres = self._active, L_S_PER_ML_MIN * dt_s
+        faults, litres = self._active_faults, L_S_PER_ML_MIN * dt_s
 
         if "feed_blocked" not in faults:
             anaerobic.fill(feed * litres, self._feed)
@@ -104,9 +97,10 @@ class SideStreamMbr(Bioreactor):
 
         now_c = self._temperature_c
         self._temperature_c += dt_s * (
-            (self._around_c - now_c) / _WARMING_S + chiller * (_COOLANT_C - now_c) / _CHILLING_S
+            (self._ambient_c - now_c) / _WARMING_S + chiller * (_COOLANT_C - now_c) / _CHILLING_S
         )
-        self._live(dt_s, 0.0 if "aeration_failed" in faults else air, mixer, scour_air * self._sparging_per_s)
+        air = 0.0 if "aeration_failed" in faults else air
+        self._advance_biology(dt_s, air, mixer, scour_air * self._sparging_per_s)
 
     def _pump_against_valve(self, dt_s: float, permeate_ml_min: float, scour: float) -> None:
         self._membrane.advance(dt_s, 0.0, scour)

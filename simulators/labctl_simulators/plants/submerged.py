@@ -1,17 +1,10 @@
-"""A submerged MBR: an anoxic tank, and an aerobic tank with flat sheets that overflows back into it."""
+"""A simulated submerged MBR: an anoxic tank, and an aerobic tank with flat sheets that overflows into it."""
 
 from collections.abc import Mapping
 
 from labctl.base.water import HEAD_KPA_PER_M
 from labctl.simulation.plant import PlantSetup
-from labctl_simulators.plants.bioreactor import (
-    FAULTS,
-    L_S_PER_ML_MIN,
-    Area,
-    Bioreactor,
-    BioreactorOptions,
-    Flux,
-)
+from labctl_simulators.plants.bioreactor import L_S_PER_ML_MIN, Area, Bioreactor, BioreactorOptions, Flux
 from labctl_simulators.plants.instrumented import Drive, Sensor
 from labctl_simulators.plants.membrane import Material
 
@@ -49,7 +42,7 @@ class SubmergedMbr(Bioreactor):
         options = setup.options.parse(SubmergedOptions)
         sensors = options.common_sensors()
         sensors |= {"ph_anoxic": sensors["ph"], "anoxic_level": sensors["level"], "level_ok": Sensor(None)}
-        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES, faults=FAULTS)
+        self._connect(setup, seed, options, sensors=sensors, drives=_DRIVES)
         self._build(setup, options, _PROCESS, _SHEETS)
         pairs = zip(self._feed, self._tap_water, strict=True)
         self._concentrate = [tap + _CONCENTRATE * (feed - tap) for feed, tap in pairs]
@@ -59,7 +52,7 @@ class SubmergedMbr(Bioreactor):
     def _advance(self, dt_s: float, drives: list[float]) -> None:
         feed, concentrate, recycle, permeate, waste, air, mixer = drives
         anoxic, aerobic = self._tanks
-        faults, litres = self._active, L_S_PER_ML_MIN * dt_s
+        faults, litres = self._active_faults, L_S_PER_ML_MIN * dt_s
         if "aeration_failed" in faults:
             air = 0.0
         if "feed_blocked" not in faults:
@@ -71,7 +64,7 @@ class SubmergedMbr(Bioreactor):
             aerobic.drain(waste * litres)
         self._filter(dt_s, permeate, air)
         aerobic.overflow(dt_s, _WEIR_S, anoxic)
-        self._live(dt_s, air, mixer)
+        self._advance_biology(dt_s, air, mixer)
 
     def _above_overflow_m(self) -> float:
         return _DEPTH_M * (self._aerated.volume_l / self._aerated.nominal_l - 1)

@@ -47,7 +47,7 @@ class SimulatedTank:
         return litres if litres < spare_l else spare_l
 
     def fill(self, litres: float, added: Sequence[float]) -> None:
-        """What does not fit under the rim is lost to the floor."""
+        """Mix in `litres` of `added`. What does not fit under the rim is lost to the floor."""
         if litres > 0:
             total_l = self.volume_l + litres
             share = litres / total_l
@@ -65,7 +65,7 @@ class SimulatedTank:
             target.fill(litres, self.liquor)
 
     def overflow(self, dt_s: float, hold_up_s: float, target: "SimulatedTank") -> None:
-        """Over a weir at the nominal volume, which holds back `hold_up_s` worth of the flow."""
+        """Overflow a weir at the nominal volume, which holds back `hold_up_s` worth of the flow."""
         self.pump((self.volume_l - self.nominal_l) * dt_s / (hold_up_s + dt_s), target)
 
     def filter(self, litres: float) -> None:
@@ -76,7 +76,7 @@ class SimulatedTank:
         self.volume_l = left_l if left_l < self._rim_l else self._rim_l
 
     def react(self, days: float, rates: Rates, co2_transfer: float, *, keep_oxygen: bool = False) -> float:
-        """Returns the oxygen uptake in mg/(L d). With `keep_oxygen`, taking it away is left to the caller.
+        """React, and return the oxygen uptake in mg/(L d). With `keep_oxygen`, the caller subtracts it.
 
         Euler's step conserves mass. It may overdraw a solute by a trace, which the model reads as zero and
         the next inflow repays.
