@@ -56,9 +56,7 @@ class OutputStage:
     def load(self, state: OutputsState) -> None:
         self.state, self._last_demands = state, {}
         state.interlocks = {name: state.interlocks.get(name, InterlockState()) for name in self.interlocks}
-        self._interlock_states = [
-            (name, each, state.interlocks[name]) for name, each in self.interlocks.items()
-        ]
+        self._with_states = [(name, each, state.interlocks[name]) for name, each in self.interlocks.items()]
 
     def step(self, emergency_stops: Collection[str]) -> None:
         io, state = self._io, self.state
@@ -109,15 +107,13 @@ class OutputStage:
         return next((other for other in self._io.doses_ml if other in related), None)
 
     def _interlocks_on(self, name: str) -> list[tuple[Interlock, InterlockState]]:
-        return [
-            (interlock, state) for _, interlock, state in self._interlock_states if name in interlock.holds
-        ]
+        return [(interlock, state) for _, interlock, state in self._with_states if name in interlock.holds]
 
     def _held(self, emergency_stops: Collection[str]) -> dict[str, str]:
         io = self._io
         held: dict[str, str] = {}
         values, now, dt = io.values, io.now, io.dt
-        for name, interlock, state in self._interlock_states:
+        for name, interlock, state in self._with_states:
             if reason := interlock.blocks(state, values, now, dt):
                 held = dict.fromkeys(interlock.holds, f"interlock {name}: {reason}") | held
             if values[name] is not state.tripped:

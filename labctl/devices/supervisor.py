@@ -202,7 +202,7 @@ class Supervisor:
             self._online = True
 
     def _target(self) -> dict[str, Level]:
-        """The levels to restore: the safe ones if the scan has stalled, or that would undo the watchdog."""
+        """The levels to restore: the safe ones after a stalled scan, so as not to undo a watchdog."""
         stalled = 0 < self._options.watchdog_s <= monotonic() - self._scanned_at
         return self.outputs.safe if stalled else self.outputs.wanted
 

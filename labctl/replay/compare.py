@@ -53,9 +53,8 @@ class Comparison:
 
     @property
     def is_waiting(self) -> bool:
-        return bool(self._unmatched) or any(
-            len(t.recorded) for t in self._tracks.values() if not t.signal.held
-        )
+        has_samples = any(len(t.recorded) for t in self._tracks.values() if not t.signal.held)
+        return has_samples or bool(self._unmatched)
 
     @property
     def first(self) -> Difference | None:

@@ -37,7 +37,7 @@ class Calibrator:
             name: _PROCEDURES[subject.kind](subject, engine, self._store)
             for name, subject in subjects.items()
         }
-        self._in_progress: list[Procedure] = []
+        self._active: list[Procedure] = []
         self._ages_due_ms = 0
         for name, procedure in self._procedures.items():
             if isinstance(procedure, ProbeProcedure):
@@ -46,7 +46,7 @@ class Calibrator:
                 procedure.apply_at_start(kept.gain, kept.offset)
         for name in sorted(self._unfinished() & subjects.keys()):
             self._procedures[name].abandon("labctl was restarted")
-            self._in_progress.append(self._procedures[name])
+            self._active.append(self._procedures[name])
         for apparatus in engine.rig.program.apparatus:
             if names := self._names_in(apparatus):
                 description = f"Calibrate one of: {', '.join(names)}."
@@ -85,7 +85,7 @@ class Calibrator:
             only_options(command, "step")
             return Prepared(lambda: None, procedure.describe(procedure.stage))
         stage = procedure.choose(command)
-        for other in self._in_progress:
+        for other in self._active:
             shared = set(other.subject.occupies) & set(procedure.subject.occupies)
             if shared and other.is_out and other is not procedure:
                 raise RefusedError(
@@ -95,16 +95,16 @@ class Calibrator:
         def effect() -> None:
             procedure.by = command.by
             procedure.move(stage)
-            if procedure not in self._in_progress:
-                self._in_progress.append(procedure)
+            if procedure not in self._active:
+                self._active.append(procedure)
 
         return Prepared(effect, procedure.describe(stage))
 
     def _tick(self, time_ms: int) -> None:
         engine, is_abandoned = self._engine, False
-        if self._in_progress:
-            self._in_progress = [each for each in self._in_progress if each.is_out]
-            for procedure in self._in_progress:
+        if self._active:
+            self._active = [each for each in self._active if each.is_out]
+            for procedure in self._active:
                 procedure.tick(time_ms / 1000)
                 is_abandoned |= procedure.is_abandoned
         engine.supply(CALIBRATION_OK, not (is_abandoned or self._store.troubles))
@@ -114,14 +114,11 @@ class Calibrator:
 
     def _on_event(self, event: Event) -> None:
         if not (
-            self._in_progress
-            and event.kind == "command"
-            and event.data["ok"]
-            and event.data["source"] != SOURCE
+            self._active and event.kind == "command" and event.data["ok"] and event.data["source"] != SOURCE
         ):
             return
         if is_stop(command := Command(event.data["verb"], event.data["target"], event.data["value"])):
-            for procedure in self._in_progress:
+            for procedure in self._active:
                 if procedure.is_out and event.apparatus in (RIG, procedure.subject.signal.apparatus):
                     procedure.on_stop(command)
 

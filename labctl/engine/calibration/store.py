@@ -30,9 +30,7 @@ class CalibrationStore:
         self.in_force: dict[str, Calibration] = {}
         self._waiting: list[tuple[Calibration, Callable[[str | None], None]]] = []
         self._changed = asyncio.Event()
-        self._with_age_signal = [
-            name for name in subjects if calibration_age_signal(name) in engine.rig.signals
-        ]
+        self._age_tracked = [name for name in subjects if calibration_age_signal(name) in engine.rig.signals]
         self._file = CalibrationFile(_file_path(engine))
         self.records = self._open()
         for name, subject in subjects.items():
@@ -81,7 +79,7 @@ class CalibrationStore:
     def supply_ages(self) -> None:
         engine = self._engine
         now = self._utc(engine.live.time_ms)
-        for name in self._with_age_signal:
+        for name in self._age_tracked:
             if name in self.in_force:
                 since = self.in_force[name].time
             else:
@@ -140,7 +138,7 @@ class CalibrationStore:
             self.troubles.add(_DAMAGED)
             self.warn(RIG, problem)
             self._changed.set()
-        if is_live and (new := [name for name in self._with_age_signal if name not in records.first_run]):
+        if is_live and (new := [name for name in self._age_tracked if name not in records.first_run]):
             first_run = records.first_run | dict.fromkeys(new, self._utc(engine.live.time_ms))
             records = records.model_copy(update={"first_run": first_run})
             self._changed.set()
