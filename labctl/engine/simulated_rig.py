@@ -19,7 +19,7 @@ OPERATOR_SOURCE = "simulator"
 def simulated_hardware(rig: Rig, seed: int) -> SimulatedHardware:
     simulated = {plan.setup.apparatus for plan in rig.plants}
     if missing := rig.titles.keys() - simulated:
-        apparatus = missing.pop()
+        apparatus = min(missing)
         raise InputError(
             f"{apparatus} cannot be simulated. Add an [apparatus.{apparatus}.plant] table to the rig."
         )

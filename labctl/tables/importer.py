@@ -1,7 +1,6 @@
 """`labctl import`: writing another logger's table as a recording."""
 
 import datetime as dt
-import importlib.metadata
 import re
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from labctl.base.errors import InputError
 from labctl.base.files import output_file, refuse_existing
 from labctl.base.signals import Event, Quality
+from labctl.base.version import VERSION
 from labctl.recording.chunks import QUALITIES, Series
 from labctl.recording.format import SCANS, ClockMark, Session
 from labctl.recording.reader import is_sqlite
@@ -63,7 +63,7 @@ def import_log(
             0,
             None,
             "imported",
-            importlib.metadata.version("labctl"),
+            VERSION,
             rig.name if rig else re.sub(r"[^a-z0-9_-]+", "_", path.stem.lower()),
             rig.files if rig else {},
             tuple(each.signal for each in imported),
