@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from support import ROOT, labctl
 
 EXAMPLE = ROOT / "docs" / "examples" / "labctl-balance"
@@ -18,6 +20,7 @@ def python(*arguments, **options):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_example_installs_is_listed_and_passes_its_own_tests(tmp_path):
     offline = ("--no-index", "--no-deps", "--no-build-isolation")
     lenient = {**os.environ, "PYTHONWARNINGS": ""}  # pip's own deprecations are not ours

@@ -54,6 +54,7 @@ def contract(case):
     return check_contract(options(case), CASES[case][2])
 
 
+@pytest.mark.slow
 async def test_every_driver_keeps_the_contract():
     shipped = {name for name, point in plugins.installed("driver").items() if "labctl_drivers" in point.value}
     assert {driver for driver, _, _ in CASES.values()} == shipped

@@ -23,6 +23,7 @@ def read(path):
     return tomllib.loads(path.read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "rig"), each("config/*.toml"))
 def test_a_rig_is_sound_gives_its_signals_and_starts_its_recipes(release, rig, tmp_path):
     assert run("check", rig)

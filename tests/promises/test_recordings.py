@@ -216,6 +216,7 @@ def test_a_replay_runs_through_on_the_recorded_inputs(copy, start_s):
 # ---- Going on, two minutes later ----
 
 
+@pytest.mark.slow
 @each_recording
 def test_a_run_leaves_what_was_stored_as_it_is(resumed, name):
     run = resumed(name)

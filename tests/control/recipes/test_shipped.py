@@ -16,6 +16,7 @@ def rehearse(recipe, parameters, example="respirometer"):
     return lab
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("recipe", "parameters", "doses"),
     [
@@ -33,6 +34,7 @@ def test_a_respirometric_recipe_gives_its_doses(recipe, parameters, doses):
     assert rehearse(recipe, parameters).doses() == doses
 
 
+@pytest.mark.slow
 def test_yield_keeps_its_timetable_and_samples_each_peak():
     lab = rehearse("yield", QUICK)
     second, third = (event.time_s for event in lab.of("dose") if event.data["role"] == "test")

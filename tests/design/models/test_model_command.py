@@ -66,6 +66,7 @@ def opened(browser, file):
     return tab, trouble
 
 
+@pytest.mark.slow
 def test_a_sweep_ranks_rates_and_plots(tmp_path, browser):
     axes = ["--srt", "3,20,50", "--do", "1 to 2 by 1", "--recycle", "200,400"]
     options = ["--limit", "ammonium=2", "--limit", "nitrate=24", "--best", "2", "-o", tmp_path / "study.html"]

@@ -34,6 +34,7 @@ def test_the_steady_state_is_where_a_long_run_ends(model, age_d, do, recycle):
     assert concentrations(process) == pytest.approx(run(phase, start, 20_000)[:, -1], rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_cycle_mean_is_that_of_a_run_of_many_cycles():
     # A sludge age of two days and a long cycle let plain simulation settle quickly.
     process = plant(

@@ -29,6 +29,7 @@ def enter(page, name, text):
     return row
 
 
+@pytest.mark.slow
 def test_an_operator_at_work_through_a_restart(browser, tmp_path):
     web = Web()
     with contextlib.ExitStack() as daemon:
@@ -98,6 +99,7 @@ def test_alarms_overrides_and_the_emergency_stop(browser, pilot):
         pilot.api("do/resp2.mend", "")
 
 
+@pytest.mark.slow
 def test_a_recipe_and_a_calibration(browser, pilot):
     with visit(browser, pilot, "apparatus/resp2") as page:
         press(page, "Choose…")
@@ -136,6 +138,7 @@ def test_on_a_phone_nothing_overflows_and_a_note_stays_text(browser, pilot):
             assert page.evaluate("() => document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
 
 
+@pytest.mark.slow
 def test_tokens(browser, tmp_path):
     view, operate = "look-" * 4, "work-" * 4
     settings = '[web]\nview_token = "env:VIEW"\noperate_token = "env:OPERATE"\n'
@@ -163,6 +166,7 @@ def test_tokens(browser, tmp_path):
             expect(page.locator(".events")).to_contain_text("AB: do rig.estop")
 
 
+@pytest.mark.slow
 def test_a_finished_recording_with_its_fits_shades_zoom_and_download(browser, tmp_path):
     recording = tmp_path / "rig.db"
     off = ("--broker", "off", "--web", "off")
@@ -198,6 +202,7 @@ def test_a_finished_recording_with_its_fits_shades_zoom_and_download(browser, tm
         assert (lines[0], len(lines) - 1) == ("time,elapsed_s,mbr.tmp [kPa]", len(zoomed))
 
 
+@pytest.mark.slow
 def test_an_imported_log_has_pages_too(browser, tmp_path):
     rows = "".join(f"2026-03-01 10:{minute:02}:00,{minute / 10}\n" for minute in range(30))
     (tmp_path / "log.csv").write_text(f"time,DO [mg/L]\n{rows}")

@@ -112,6 +112,7 @@ def test_readily_biodegradable_cod(tmp_path):
     assert warns(analyze_rbcod(alone), "is assumed")
 
 
+@pytest.mark.slow
 def test_ec50_from_runs_with_their_blanks(tmp_path):
     def run(concentration, last):
         doses = [(2, ACETATE), (6, {**last, "inhibitor": concentration})]
