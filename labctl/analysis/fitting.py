@@ -15,6 +15,7 @@ class Line:
     intercept: float
     stderr: float  # of the slope, for independent residuals; infinite with only two points
     rms: float
+    r2: float
     n: int
 
     def at(self, x: Floats) -> Floats:
@@ -29,7 +30,7 @@ def fit_line(x: ArrayLike, y: ArrayLike) -> Line:
         raise ValueError("a line needs two points that differ in x")
     x_mean, y_mean = float(xs.sum()) / n, float(ys.sum()) / n
     dx, dy = xs - x_mean, ys - y_mean
-    sxx = float(dx @ dx)
+    sxx, syy = float(dx @ dx), float(dy @ dy)
     slope = float(dx @ dy) / sxx
     residuals = dy - slope * dx
     squares = float(residuals @ residuals)
@@ -38,6 +39,7 @@ def fit_line(x: ArrayLike, y: ArrayLike) -> Line:
         intercept=y_mean - slope * x_mean,
         stderr=math.sqrt(squares / (n - 2) / sxx) if n > 2 else math.inf,
         rms=math.sqrt(squares / n),
+        r2=1 - squares / syy if syy else 0.0,
         n=n,
     )
 

@@ -153,7 +153,7 @@ def from_dose(time_s: Floats, taken: Floats, dose_s: float) -> Floats:
 def make_response(
     time_s: Floats, taken: Floats, baseline: Floats, delta_o2: Estimate, stderr: float
 ) -> Response:
-    """Add exogenous OUR and its peak, the highest 3 min mean. The peak shares in `stderr`, the uptake's."""
+    """Build a `Response`. Its peak OUR is the highest 3 min mean, whose error includes `stderr`."""
     if len(time_s) < 10:
         raise NoFigureError("the pulse has too few readings")
     step_h = (time_s[1] - time_s[0]) / S_PER_H

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import itertools
 import os
-import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,9 +14,9 @@ from labctl.base.errors import InputError
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Write to a temporary file that then replaces `path`. A power cut leaves the old file or the new."""
-    draft = path.with_name(f".labctl-{os.getpid()}-{zlib.crc32(os.fsencode(path.name)):x}{path.suffix}")
+    draft = path.with_name(f".labctl-{os.urandom(6).hex()}{path.suffix}")
     try:
-        draft.write_bytes(b"")
+        draft.touch(exist_ok=False)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())

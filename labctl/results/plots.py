@@ -18,7 +18,7 @@ def series(name: str, x: ArrayLike, y: ArrayLike, mode: str = "lines", **more: A
     return {"type": "scatter", "name": plot_text(name), "x": xs, "y": ys, "mode": mode, **style, **more}
 
 
-def figure(title: str, data: Sequence[Mapping[str, Any]], x: str, y: str, **more: Any) -> Plot:
+def plotly_figure(title: str, data: Sequence[Mapping[str, Any]], x: str, y: str, **more: Any) -> Plot:
     layout = {
         "title": {"text": plot_text(title)},
         "xaxis": {"title": {"text": x}, "zeroline": False, **more.pop("xaxis", {})},

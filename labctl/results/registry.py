@@ -12,7 +12,7 @@ from labctl.results.respirometry.rates import (
     analyze_kla,
     analyze_nitrification,
 )
-from labctl.results.respirometry.runs import Experiment, Given, find_runs
+from labctl.results.respirometry.runs import Given, RespirometerRun, find_runs
 from labctl.results.result import Result
 from labctl.results.source import Source
 
@@ -20,7 +20,7 @@ Analysis = Callable[[Source, str | None, float, float], Result]
 """Takes a source, an apparatus or None for all, and the seconds at which to start and end."""
 
 
-def _of_runs(name: str, analyze: Callable[[Sequence[Experiment]], Result]) -> Analysis:
+def _of_runs(name: str, analyze: Callable[[Sequence[RespirometerRun]], Result]) -> Analysis:
     return lambda source, apparatus, start_s, end_s: analyze(
         find_runs(source, name, Given(apparatus), start_s, end_s)
     )

@@ -29,7 +29,10 @@ class Result:
     """What lies behind the estimates, such as each dose: rows of plain values under a JSON key."""
     headings: Mapping[str, str] = field(default_factory=dict)
     """What a page calls the keys of those rows, with their units. Text keeps the keys, which are narrower."""
+    headings_in_text: bool = False
+    """For a table so narrow that text has room for the headings too."""
     extra_json: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys of the JSON, written as they are. One with the name of a table takes its place."""
 
     def as_json(self) -> dict[str, Any]:
         results = {
@@ -41,11 +44,11 @@ class Result:
             for name, rows in self.tables.items()
         }
         head = {"analysis": self.analysis, "results": results, "warnings": list(self.warnings)}
-        return {**head, "method": self.method, **self.extra_json, **tables}
+        return {**head, "method": self.method, **tables, **self.extra_json}
 
     def as_text(self) -> str:
         """Render as text. The estimates follow the tables, so that they stay on the screen at the end."""
-        tables = (*self._details({}), *self._summary())
+        tables = (*self._details(self.headings if self.headings_in_text else {}), *self._summary())
         blocks = [aligned([table.header, *table.rows], left=len(table.header)) for table in tables]
         if self.warnings:
             blocks.append("\n".join(f"Warning: {warning}" for warning in self.warnings))

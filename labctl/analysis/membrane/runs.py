@@ -67,7 +67,7 @@ class RunFinder:
     previous: FiltrationRun | None = None
 
     def add(self, reading: Reading, settle_s: float = SETTLE_S) -> FiltrationRun | None:
-        """Take in a reading made while filtering. A gap before it, or a long run, ends a cycle."""
+        """Take in a reading made while filtering. Returns the run that a gap or its own length has ended."""
         time_s, tmp = reading[0], reading[1]
         run, ended = self.run, None
         is_gap = run is not None and self._is_gap(run, time_s)

@@ -47,7 +47,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class DaysLeft:
-    """Days to a clean. A rate not clearly above zero gives only `low`; one that may die away, no `high`."""
+    """Days until a clean. Only `low` is set if the rate may be zero; `high` is None if it may fall to 0."""
 
     value: float | None
     low: float | None
@@ -74,7 +74,7 @@ class Trend:
     """The standard deviation of `ends` about their line, as a share of TMP."""
 
     def add(self, cycle: FiltrationRun) -> Rise | None:
-        """Take in a cycle. Returns the rise of an hour that it completes."""
+        """Take in one cycle's filtration run. Returns the rise of an hour that it completes."""
         if cycle.tmp_slope is None or cycle.tmp_start < _LEAST_TMP_KPA:
             return None
         corrected, rise = cycle.temperature is not None, None
@@ -184,7 +184,7 @@ def _was_cleaned(hour: int, before: Floats, gain: Floats) -> bool:
 
 
 def _kpa_per_resistance(cycle: FiltrationRun) -> float:
-    """TMP per unit of resistance, which is TMP over flux at 20 °C, or TMP itself if those are unknown."""
+    """Flux times relative viscosity, each 1 if unknown. TMP divided by this is the resistance."""
     return (cycle.flux or 1.0) * cycle.relative_viscosity
 
 

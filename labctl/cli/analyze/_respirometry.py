@@ -15,7 +15,7 @@ from labctl.cli.analyze._shared import Apparatus, From, Json, PlotFile, To, opti
 
 if TYPE_CHECKING:
     from labctl.results.respirometry.reduced import Reduced
-    from labctl.results.respirometry.runs import Dose, Experiment
+    from labctl.results.respirometry.runs import Dose, RespirometerRun
     from labctl.results.result import Result
     from labctl.results.source import Source
 
@@ -101,7 +101,7 @@ class RespirometryOptions:
             print_notes(each.table.notes)
         return tables
 
-    def runs(self, analysis: str, *timed: Timed) -> list["Experiment"]:
+    def runs(self, analysis: str, *timed: Timed) -> list["RespirometerRun"]:
         from labctl.results.respirometry.runs import Given, find_runs
         from labctl.results.source import open_source
 

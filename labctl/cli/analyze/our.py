@@ -1,5 +1,6 @@
 """`labctl analyze our`: the oxygen uptake rate of each fall of dissolved oxygen."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -56,4 +57,6 @@ def our(
     print_notes(opened.notes)
     show(result, as_json, plot)
     if as_json:  # whoever pipes the points elsewhere should still see these
-        print_notes(result.warnings)
+        print_notes([*found.warnings, *opened.provenance()])
+        if not found.points:
+            print(result.warnings[0], file=sys.stderr)

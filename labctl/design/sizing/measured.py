@@ -79,7 +79,7 @@ class PilotValues:
         return plant.model_copy(update={table: settings})
 
     def compare_solids(self, sheet: Sheet, measurements: Sequence[Measurement]) -> None:
-        """Warn if the design's MLSS is well above the pilot's, whose flux holds only for sludge as thick."""
+        """Warn if the design's MLSS is well above the pilot's: its flux may not hold in thicker sludge."""
         found = [each for each in measurements if each.name == "mlss"]
         if not found or "membrane_mlss" not in sheet.steps:
             return
@@ -102,7 +102,7 @@ def _combined(found: Sequence[Measurement]) -> tuple[float, str]:
 
 
 def _warnings(found: Sequence[Measurement]) -> list[str]:
-    warnings = [doubt for each in found for doubt in each.warnings]
+    warnings = [warning for each in found for warning in each.warnings]
     low, high = min(each.value for each in found), max(each.value for each in found)
     if high > _WIDEST_AGREEMENT * low:
         name = found[0].name

@@ -15,7 +15,7 @@ from labctl.design.sizing.sheet import Sheet, SheetLine, figure
 
 
 @dataclass(frozen=True)
-class Method:
+class SizingMethod:
     title: str
     input: type[Settings]
     size: Callable[[Any], Sheet]
@@ -24,11 +24,13 @@ class Method:
 
 
 METHODS = {
-    "cas": Method("Conventional plant, Metcalf & Eddy", PlantDesign, size_conventional, ("kinetics",)),
-    "mbr": Method("MBR, Judd", PlantDesign, size_mbr, ("membrane", "kinetics")),
-    "mbr-carbon": Method("Carbon-only MBR, Wen", CarbonPlant, size_carbon_only, ("membrane", "kinetics")),
-    "a131": Method("Conventional plant, ATV-DVWK-A 131", A131Plant, size_a131),
-    "load": Method("Conventional plant, by sludge load", LoadPlant, size_by_load),
+    "cas": SizingMethod("Conventional plant, Metcalf & Eddy", PlantDesign, size_conventional, ("kinetics",)),
+    "mbr": SizingMethod("MBR, Judd", PlantDesign, size_mbr, ("membrane", "kinetics")),
+    "mbr-carbon": SizingMethod(
+        "Carbon-only MBR, Wen", CarbonPlant, size_carbon_only, ("membrane", "kinetics")
+    ),
+    "a131": SizingMethod("Conventional plant, ATV-DVWK-A 131", A131Plant, size_a131),
+    "load": SizingMethod("Conventional plant, by sludge load", LoadPlant, size_by_load),
 }
 
 

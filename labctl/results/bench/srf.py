@@ -16,7 +16,7 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.intervals import NoFigureError
 from labctl.base.errors import InputError
 from labctl.base.page import Plot
-from labctl.results.plots import figure, series
+from labctl.results.plots import plotly_figure, series
 from labctl.results.respirometry.findings import Findings
 from labctl.results.result import Result
 from labctl.tables.choose import Wanted, choose, named
@@ -90,4 +90,4 @@ def _plots(name: str, filtration: Filtration) -> list[Plot]:
         series("Readings", filtration.volume_ml, filtration.s_per_ml, mode="markers"),
         series("Straight part", straight, filtration.line.at(straight)),
     ]
-    return [figure(name, data, "Filtrate V [mL]", "t/V [s/mL]")]
+    return [plotly_figure(name, data, "Filtrate V [mL]", "t/V [s/mL]")]

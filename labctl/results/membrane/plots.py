@@ -12,7 +12,7 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.membrane.runs import FiltrationRun
 from labctl.analysis.membrane.steps import FluxStep
 from labctl.base.page import Plot
-from labctl.results.plots import BLUE, ORANGE, RED, figure
+from labctl.results.plots import BLUE, ORANGE, RED, plotly_figure
 
 _MOST_POINTS = 1500
 
@@ -36,10 +36,10 @@ def fouling_plots(cycles: Sequence[FiltrationRun], limit_kpa: float | None) -> l
     time = f"Time since the start of the log [{unit}]"
 
     def small_plot(title: str, key: str, axis: str) -> Plot:
-        return figure(title, [dots(key, "", BLUE)], time, axis, height=300)
+        return plotly_figure(title, [dots(key, "", BLUE)], time, axis, height=300)
 
     plots = [
-        figure(f"TMP of {each}", tmp, time, "TMP [kPa]"),
+        plotly_figure(f"TMP of {each}", tmp, time, "TMP [kPa]"),
         small_plot("Reversible fouling", "tmp_slope", "Rise in the run [kPa/min]"),
     ]
     if any(cycle.recovery is not None for cycle in cycles):
@@ -87,8 +87,8 @@ def flux_step_plots(
         triangle = {"size": 11, "symbol": "triangle-up", "color": ORANGE}
         curve.append(_markers("onset of fouling", [onset.value], [0], **triangle))
     return [
-        figure("TMP in the flux steps", over_time, "Time since the first step [min]", "TMP [kPa]"),
-        figure("Rise of TMP against flux", curve, "Flux [LMH]", "Rise [kPa/min]"),
+        plotly_figure("TMP in the flux steps", over_time, "Time since the first step [min]", "TMP [kPa]"),
+        plotly_figure("Rise of TMP against flux", curve, "Flux [LMH]", "Rise [kPa/min]"),
     ]
 
 

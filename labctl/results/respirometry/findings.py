@@ -12,7 +12,7 @@ from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled
 from labctl.analysis.kinetics import at_20
 from labctl.base.page import Plot
-from labctl.results.respirometry.runs import Experiment
+from labctl.results.respirometry.runs import RespirometerRun
 from labctl.results.result import Result
 
 LIMITING_DO_MG_L = 2.0
@@ -104,8 +104,10 @@ class Findings:
     def add_plots(self, plots: Callable[[], Sequence[Plot]]) -> None:
         self._plots.append(plots)
 
-    def mean_temperature(self, run: Experiment, place: str, start_s: float, end_s: float) -> float | None:
-        """The mean temperature between two times. Warns if it drifts, or if the run is simulated."""
+    def check_conditions(
+        self, run: RespirometerRun, place: str, start_s: float, end_s: float
+    ) -> float | None:
+        """Warn if the run is simulated or its temperature drifts, and return the mean temperature."""
         if run.simulated:
             self.warn("", "This is a simulated run: its figures were not measured")
         celsius = run.temperatures(start_s, end_s)
@@ -116,7 +118,7 @@ class Findings:
             self.warn(place, f"The temperature drifts between {low:.1f} and {high:.1f} °C")
         return float(celsius.mean())
 
-    def check_oxygen(self, run: Experiment, place: str, start_s: float, end_s: float) -> None:
+    def check_oxygen(self, run: RespirometerRun, place: str, start_s: float, end_s: float) -> None:
         do = run.do.values[(run.do.time_s >= start_s) & (run.do.time_s <= end_s)]
         if len(do) and (share := float(np.mean(do < LIMITING_DO_MG_L))) > _LIMITED_SHARE:
             self.warn(

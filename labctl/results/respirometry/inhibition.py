@@ -18,7 +18,7 @@ from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import inhibition_plots
 from labctl.results.respirometry.pulses import each_dose
 from labctl.results.respirometry.responses import METHOD, EvaluatedDose
-from labctl.results.respirometry.runs import Dose, Experiment
+from labctl.results.respirometry.runs import Dose, RespirometerRun
 from labctl.results.result import Result
 
 MEASURES = {"delta_o2": "ΔO₂", "our": "peak OUR"}
@@ -41,10 +41,10 @@ class Trial:
     blank: Estimate
 
 
-def analyze_inhibition(runs: Sequence[Experiment]) -> Result:
+def analyze_inhibition(runs: Sequence[RespirometerRun]) -> Result:
     """Inhibition and EC50. A blank serves every test at its concentration, whichever run it is in."""
     findings = Findings("inhibition")
-    tests: list[tuple[Experiment, list[EvaluatedDose], EvaluatedDose, float]] = []
+    tests: list[tuple[RespirometerRun, list[EvaluatedDose], EvaluatedDose, float]] = []
     blanks: dict[float, list[EvaluatedDose]] = {}
     for run in runs:
         evaluated = each_dose(run, _is_in_test, findings)
@@ -81,7 +81,7 @@ def analyze_inhibition(runs: Sequence[Experiment]) -> Result:
     return summarise(trials, fmean(solids) if solids else None, findings, f"{METHOD} {INHIBITION_METHOD}")
 
 
-def _is_in_test(run: Experiment, dose: Dose) -> bool:
+def _is_in_test(run: RespirometerRun, dose: Dose) -> bool:
     (together,) = (group for group in run.additions() if dose in group)
     if dose.substance == "inhibitor":
         return not any(other.substance == "acetate" for other in together)

@@ -8,9 +8,9 @@ import numpy as np
 
 from labctl.analysis.fitting import Floats
 from labctl.base.page import Plot, plot_text
-from labctl.results.plots import BLUE, GREY, figure, series
+from labctl.results.plots import BLUE, GREY, plotly_figure, series
 from labctl.results.respirometry.respirogram import Respirogram
-from labctl.results.respirometry.runs import Experiment
+from labctl.results.respirometry.runs import RespirometerRun
 from labctl.results.source import Trace
 
 if TYPE_CHECKING:  # `analyze our --plot` has no need of scipy
@@ -39,29 +39,29 @@ def respirogram_plots(found: Respirogram) -> list[Plot]:
     bars = {"array": errors.round(4).tolist(), "color": GREY, "thickness": 1, "width": 0}
     points = series("OUR ± standard error", hours, our, "markers", error_y=bars)
     return [
-        figure("Respirogram", [points], _HOURS, _OUR, yaxis={"rangemode": "tozero"}),
-        figure(found.do.name, [_do_trace(found.do)], _HOURS, _DO),
+        plotly_figure("Respirogram", [points], _HOURS, _OUR, yaxis={"rangemode": "tozero"}),
+        plotly_figure(found.do.name, [_do_trace(found.do)], _HOURS, _DO),
     ]
 
 
-def our_plots(run: Experiment, curves: Sequence[Curve], logarithmic: bool = False) -> list[Plot]:
+def our_plots(run: RespirometerRun, curves: Sequence[Curve], logarithmic: bool = False) -> list[Plot]:
     data = [series("OUR", run.points.time_s / 3600, run.points.our, "markers"), *map(_fitted, curves)]
     axis = _LOG_AXIS if logarithmic else {"rangemode": "tozero"}
-    return [figure(_titled(run, "respirogram"), data, _HOURS, _OUR, yaxis=axis, **_dose_marks(run))]
+    return [plotly_figure(_titled(run, "respirogram"), data, _HOURS, _OUR, yaxis=axis, **_dose_marks(run))]
 
 
-def do_plots(run: Experiment, curves: Sequence[Curve]) -> list[Plot]:
+def do_plots(run: RespirometerRun, curves: Sequence[Curve]) -> list[Plot]:
     data = [_do_trace(run.do), *map(_fitted, curves)]
-    return [figure(_titled(run, "dissolved oxygen"), data, _HOURS, _DO, **_dose_marks(run))]
+    return [plotly_figure(_titled(run, "dissolved oxygen"), data, _HOURS, _DO, **_dose_marks(run))]
 
 
-def pulse_plots(run: Experiment, evaluated: Sequence["EvaluatedDose"]) -> list[Plot]:
+def pulse_plots(run: RespirometerRun, evaluated: Sequence["EvaluatedDose"]) -> list[Plot]:
     """The whole run, then each pulse with its baseline and its ΔO₂ shaded."""
     has_our = len(run.points.our) and all(dosed.pulse for dosed in evaluated)
     return [*(our_plots if has_our else do_plots)(run, ()), *(_pulse_plot(run, dosed) for dosed in evaluated)]
 
 
-def _pulse_plot(run: Experiment, dosed: "EvaluatedDose") -> Plot:
+def _pulse_plot(run: RespirometerRun, dosed: "EvaluatedDose") -> Plot:
     response = dosed.response
     thinned = slice(None, None, len(response.time_s) // _MOST_IN_PULSE + 1)
     hours, baseline = response.time_s[thinned] / 3600, response.baseline[thinned]
@@ -81,7 +81,7 @@ def _pulse_plot(run: Experiment, dosed: "EvaluatedDose") -> Plot:
         for side in (near.time_s[near.time_s < pulse.dose_s], near.time_s[near.time_s > pulse.end_s]):
             side = np.sort(np.append(side, np.clip(side[:1], pulse.dose_s, pulse.end_s)))
             data.append(series("Endogenous baseline", side / 3600, pulse.baseline(side), showlegend=False))
-    return figure(
+    return plotly_figure(
         dosed.place, data, _HOURS, _OUR if pulse else f"Exogenous {_OUR}", yaxis={"rangemode": "tozero"}
     )
 
@@ -96,16 +96,18 @@ def inhibition_plots(
         data.append(series(f"Log-logistic, EC50 = {fit.ec50.show_value()} mg/L", fine, fit.at(fine)))
     half = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": 50, "y1": 50, "line": _DOTTED}
     title = f"Inhibition on {measure}"
-    return [figure(title, data, "Inhibitor [mg/L]", "Inhibition [%]", xaxis=_LOG_AXIS, shapes=[half])]
+    return [plotly_figure(title, data, "Inhibitor [mg/L]", "Inhibition [%]", xaxis=_LOG_AXIS, shapes=[half])]
 
 
 def replicate_plots(axis: str, values: Sequence[tuple[str, float]]) -> list[Plot]:
     data = series("", [], [value for _, value in values], "markers")
     data["x"] = [plot_text(run) for run, _ in values]
-    return [figure("Replicates, at the temperature of each", [data], "", axis, xaxis={"type": "category"})]
+    return [
+        plotly_figure("Replicates, at the temperature of each", [data], "", axis, xaxis={"type": "category"})
+    ]
 
 
-def _titled(run: Experiment, what: str) -> str:
+def _titled(run: RespirometerRun, what: str) -> str:
     return f"{run.name}: {what}" if run.name else what.capitalize()
 
 
@@ -124,7 +126,7 @@ def _do_trace(do: Trace) -> dict[str, Any]:
     return series("DO", do.time_s[known] / 3600, do.values[known], line={"color": BLUE, "width": 1})
 
 
-def _dose_marks(run: Experiment) -> dict[str, Any]:
+def _dose_marks(run: RespirometerRun) -> dict[str, Any]:
     shapes, annotations = [], []
     for group in run.additions():
         hours, text = group[0].time_s / 3600, plot_text(", ".join(dose.substance for dose in group))

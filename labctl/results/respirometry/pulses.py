@@ -11,7 +11,7 @@ from labctl.analysis.kinetics import half_saturation, heterotrophic_yield, readi
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import pulse_plots
 from labctl.results.respirometry.responses import METHOD, EvaluatedDose, evaluate, is_aerated, place_of
-from labctl.results.respirometry.runs import Dose, Experiment
+from labctl.results.respirometry.runs import Dose, RespirometerRun
 from labctl.results.result import Result
 
 YIELD_METHOD = "Y_H = 1 - ΔO₂ / COD dosed, brought to 20 °C with θ = 1.02."
@@ -19,7 +19,7 @@ _USUAL_Y_H = Estimate(0.6, 0.5, 0.7)
 
 
 def analyze_yield(
-    runs: Sequence[Experiment], cod_mg_l: float | None = None, kla_per_h: float | None = None
+    runs: Sequence[RespirometerRun], cod_mg_l: float | None = None, kla_per_h: float | None = None
 ) -> Result:
     """Y_H and K_S from each dose of acetate. `cod_mg_l` stands for every amount that is not known."""
     findings = Findings("yield")
@@ -39,7 +39,7 @@ def analyze_yield(
 
 
 def analyze_rbcod(
-    runs: Sequence[Experiment],
+    runs: Sequence[RespirometerRun],
     y_h: float | None = None,
     dilution: float | None = None,
     kla_per_h: float | None = None,
@@ -64,8 +64,8 @@ def analyze_rbcod(
 
 
 def each_dose(
-    run: Experiment,
-    chosen: Callable[[Experiment, Dose], bool],
+    run: RespirometerRun,
+    chosen: Callable[[RespirometerRun, Dose], bool],
     findings: Findings,
     kla_per_h: float | None = None,
 ) -> list[EvaluatedDose]:
@@ -83,15 +83,15 @@ def each_dose(
     return evaluated
 
 
-def _is_plain_acetate(run: Experiment, dose: Dose) -> bool:
+def _is_plain_acetate(run: RespirometerRun, dose: Dose) -> bool:
     return dose.substance == "acetate" and dose.role != "acclimatise" and not run.inhibitor_mg_l(dose)
 
 
-def _is_wastewater(_: Experiment, dose: Dose) -> bool:
+def _is_wastewater(_: RespirometerRun, dose: Dose) -> bool:
     return dose.substance == "wastewater" and dose.role != "acclimatise"
 
 
-def _with_inferred_dose(run: Experiment, substance: str) -> Experiment:
+def _with_inferred_dose(run: RespirometerRun, substance: str) -> RespirometerRun:
     """Infer an unrecorded dose from the dip in DO, if the air was on throughout."""
     if run.doses or not is_aerated(run):
         return run
@@ -101,7 +101,7 @@ def _with_inferred_dose(run: Experiment, substance: str) -> Experiment:
         return run
 
 
-def _own_yield(run: Experiment, findings: Findings, kla_per_h: float | None) -> Estimate:
+def _own_yield(run: RespirometerRun, findings: Findings, kla_per_h: float | None) -> Estimate:
     yields = [
         heterotrophic_yield(evaluate(run, dose, findings, kla_per_h).response.delta_o2, dose.amount)
         for dose in run.doses

@@ -26,7 +26,7 @@ from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import LIMITING_DO_MG_L, Findings
 from labctl.results.respirometry.plots import Curve, do_plots, our_plots
 from labctl.results.respirometry.responses import check_endogenous, endogenous_before, food_ratio
-from labctl.results.respirometry.runs import Dose, Experiment, Points
+from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
 from labctl.results.result import Result
 
 ASM1_YIELD = 0.67
@@ -49,7 +49,7 @@ def decay_method(y_h: float) -> str:
     )
 
 
-def analyze_decay(runs: Sequence[Experiment], y_h: float = ASM1_YIELD) -> Result:
+def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> Result:
     """b_H from the endogenous points after the last dose. `y_h` is for its ASM1 form."""
     findings = Findings("decay")
     for run in runs:
@@ -73,7 +73,7 @@ def analyze_decay(runs: Sequence[Experiment], y_h: float = ASM1_YIELD) -> Result
                 "b_h_asm1": death_regeneration(b_h, Estimate(y_h)),
                 "endogenous_our": fit.first_our,
             }
-            temperature_c = findings.mean_temperature(run, run.name, fit.start_s, fit.end_s)
+            temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, run.vss_g_l, from_s=fit.start_s, to_s=fit.end_s, n=fit.n
             )
@@ -95,7 +95,7 @@ def _check_exponential(findings: Findings, place: str, points: Points) -> None:
             )
 
 
-def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -> Result:
+def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = None) -> Result:
     """μ_max from the largest dose. `b_h_per_d` is at the test's temperature."""
     findings = Findings("growth")
     for run in runs:
@@ -123,7 +123,7 @@ def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -
             figures = {"mu_max": mu_max, "net_growth": fit.rate_per_d, "lag": Estimate(lag_s / 3600)}
             if dose.amount:
                 findings.raise_upper_bound("mu_max", _HIGHEST_K_S_MG_L / dose.amount)
-            temperature_c = findings.mean_temperature(run, run.name, fit.start_s, fit.end_s)
+            temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, from_s=fit.start_s, to_s=fit.end_s, n=fit.n, b_h=b_h.value
             )
@@ -134,7 +134,7 @@ def analyze_growth(runs: Sequence[Experiment], b_h_per_d: float | None = None) -
     )
 
 
-def _without_oxygen_limit(run: Experiment, points: Points, findings: Findings) -> Points:
+def _without_oxygen_limit(run: RespirometerRun, points: Points, findings: Findings) -> Points:
     """Drop the OUR points whose falls lie mostly under the DO at which oxygen limits uptake."""
     if not len(run.do.time_s):
         return points
@@ -146,7 +146,7 @@ def _without_oxygen_limit(run: Experiment, points: Points, findings: Findings) -
     return points[kept]
 
 
-def _decay_before(run: Experiment, dose: Dose, findings: Findings) -> Estimate:
+def _decay_before(run: RespirometerRun, dose: Dose, findings: Findings) -> Estimate:
     points = endogenous_before(run, dose.time_s)
     with contextlib.suppress(NoFigureError):
         fit = fit_exponential(points.time_s, points.our)
@@ -159,7 +159,7 @@ def _decay_before(run: Experiment, dose: Dose, findings: Findings) -> Estimate:
     return _USUAL_B_H
 
 
-def analyze_nitrification(runs: Sequence[Experiment]) -> Result:
+def analyze_nitrification(runs: Sequence[RespirometerRun]) -> Result:
     """The nitrification rate: OUR with excess ammonium, against that after ATU or else before the dose."""
     findings = Findings("nitrification")
     for run in runs:
@@ -177,7 +177,7 @@ def analyze_nitrification(runs: Sequence[Experiment]) -> Result:
     )
 
 
-def _nitrification(run: Experiment, dose: Dose, findings: Findings, curves: list[Curve]) -> None:
+def _nitrification(run: RespirometerRun, dose: Dose, findings: Findings, curves: list[Curve]) -> None:
     until_s = run.undisturbed_until_s(dose.time_s)
     atu_s = [d.time_s for d in run.doses if d.substance == "atu"]
     if any(time_s < until_s for time_s in atu_s):
@@ -210,11 +210,11 @@ def _nitrification(run: Experiment, dose: Dose, findings: Findings, curves: list
     span_s = dose.time_s, float(fed.end_s[plateau][-1])
     findings.check_oxygen(run, run.name, *span_s)
     figures = {"nitrification_rate": rate, "endogenous_our": bottom}
-    temperature_c = findings.mean_temperature(run, run.name, *span_s)
+    temperature_c = findings.check_conditions(run, run.name, *span_s)
     findings.add(run.name, figures, temperature_c, run.vss_g_l, dose_s=dose.time_s)
 
 
-def analyze_kla(runs: Sequence[Experiment]) -> Result:
+def analyze_kla(runs: Sequence[RespirometerRun]) -> Result:
     """kLa from the tallest rise of DO in each run."""
     findings = Findings("kla")
     for run in runs:
@@ -234,7 +234,7 @@ def analyze_kla(runs: Sequence[Experiment]) -> Result:
                 )
             start_s, end_s = fit.time_s[[0, -1]].tolist()
             figures = {"kla": fit.kla_per_h, "do_level": fit.level_mg_l}
-            temperature_c = findings.mean_temperature(run, run.name, start_s, end_s)
+            temperature_c = findings.check_conditions(run, run.name, start_s, end_s)
             findings.add(run.name, figures, temperature_c, from_s=start_s, to_s=end_s)
     return findings.result(
         "kLa is the exponent with which DO approaches its level once the air is on, with a second "
@@ -242,7 +242,7 @@ def analyze_kla(runs: Sequence[Experiment]) -> Result:
     )
 
 
-def _tallest_rise(run: Experiment) -> tuple[Floats, Floats]:
+def _tallest_rise(run: RespirometerRun) -> tuple[Floats, Floats]:
     good = usable(run.do.time_s, run.do.values)
     t, do = run.do.time_s[good], run.do.values[good]
     if not len(t):

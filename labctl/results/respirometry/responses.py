@@ -22,7 +22,7 @@ from labctl.analysis.pulse import (
 from labctl.analysis.uptake import Uptake, uptake_by_balance, uptake_by_points
 from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import Findings
-from labctl.results.respirometry.runs import Dose, Experiment, Points
+from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
 
 METHOD = (
     "The endogenous baseline is an exponential through the OUR points before and after each pulse, with a "
@@ -48,18 +48,18 @@ class EvaluatedDose:
     temperature_c: float | None
 
 
-def place_of(run: Experiment, dose: Dose) -> str:
+def place_of(run: RespirometerRun, dose: Dose) -> str:
     return f"{run.name}{', dose' if run.name else 'Dose'} at {show_duration(dose.time_s)}"
 
 
-def is_aerated(run: Experiment) -> bool:
+def is_aerated(run: RespirometerRun) -> bool:
     """Whether the air seems to have been on throughout."""
     if run.aerating is not None:
         return not (run.aerating == 0).any()
     return len(run.do.time_s) > 0 and len(run.points.our) <= 1  # the way down a dip can pass for a tooth
 
 
-def endogenous_before(run: Experiment, time_s: float) -> Points:
+def endogenous_before(run: RespirometerRun, time_s: float) -> Points:
     """The OUR points from the end of the last pulse, or the start of the run, to an addition or the end."""
     earlier = [group for group in run.additions() if group[-1].time_s < time_s]
     own = [group for group in run.additions() if group[0].time_s <= time_s <= group[-1].time_s]
@@ -79,7 +79,7 @@ def _without_cut_fall(points: Points) -> Points:
 
 
 def evaluate(
-    run: Experiment, dose: Dose, findings: Findings, kla_per_h: float | None = None
+    run: RespirometerRun, dose: Dose, findings: Findings, kla_per_h: float | None = None
 ) -> EvaluatedDose:
     """Work out the response to a dose, and warn of its flaws. Raises NoFigureError if it gives no ΔO₂."""
     place, until_s = place_of(run, dose), run.undisturbed_until_s(dose.time_s)
@@ -117,11 +117,11 @@ def evaluate(
             place, f"F/M is {food:.2g}, over {_MOST_FOOD_RATIO:g}: the sludge grows during the test"
         )
     return EvaluatedDose(
-        dose, place, response, pulse, figures, findings.mean_temperature(run, place, *span_s)
+        dose, place, response, pulse, figures, findings.check_conditions(run, place, *span_s)
     )
 
 
-def food_ratio(run: Experiment, dose: Dose) -> float | None:
+def food_ratio(run: RespirometerRun, dose: Dose) -> float | None:
     """F/M: the COD dosed over the solids to which the sludge was diluted, or else over its VSS."""
     diluted = [d.amount for d in run.doses if d.substance == "dilution" and d.time_s <= dose.time_s]
     solids_mg_l = diluted[-1] if diluted else run.vss_g_l and 1000 * run.vss_g_l
@@ -138,7 +138,7 @@ def check_endogenous(findings: Findings, place: str, points: Points) -> None:
             )
 
 
-def _uptake(run: Experiment, after: Points, pulse: Pulse, until_s: float) -> Uptake:
+def _uptake(run: RespirometerRun, after: Points, pulse: Pulse, until_s: float) -> Uptake:
     if run.aerating is not None:
         kept = run.do.time_s <= until_s
         with contextlib.suppress(NoFigureError):

@@ -65,7 +65,9 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class RespirometerRun:
+    """One test in a respirometer: its OURs, DO and doses, from a recipe or from a period of a log."""
+
     name: str
     start_s: float
     end_s: float
@@ -105,7 +107,9 @@ class Experiment:
         return values[(t >= start_s) & (t <= end_s) & (values > -5) & (values < 70)]
 
 
-def find_runs(source: Source, analysis: str, given: Given, start_s: float, end_s: float) -> list[Experiment]:
+def find_runs(
+    source: Source, analysis: str, given: Given, start_s: float, end_s: float
+) -> list[RespirometerRun]:
     """Each run of a recipe that names `analysis`. Where there is none, the whole period of each vessel."""
     if source.recording is None and given.apparatus:
         raise InputError(f"{source.path}: is a table, which has no apparatus. Choose its vessel with --do.")
@@ -165,7 +169,7 @@ def _read_run(
     do: str | None,
     start_s: float,
     end_s: float,
-) -> Experiment:
+) -> RespirometerRun:
     found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
     source.notes += found.warnings
     if not len(found.do.time_s):
@@ -177,7 +181,7 @@ def _read_run(
         if (e.kind, e.apparatus) == ("dose", _apparatus(do)) and start_s - _TOGETHER_S <= e.time_s <= end_s
     ]
     columns = np.array([(p.start_s, p.end_s, p.our) for p in found.points]).reshape(-1, 3).T
-    return Experiment(
+    return RespirometerRun(
         _apparatus(do) if source.recording else "",
         start_s,
         end_s,
@@ -192,7 +196,7 @@ def _read_run(
     )
 
 
-def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> Experiment:
+def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> RespirometerRun:
     our = source.trace(OUR)
     kept = (our.time_s >= start_s) & (our.time_s <= end_s) & (our.values > 0)
     # A logger repeats the last OUR in every row until there is a new one.
@@ -201,7 +205,7 @@ def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> E
     if not new.any():
         raise InputError(f"{source.path}: '{our.name}' has no OUR above zero in that period.")
     start_s, end_s = max(start_s, float(our.time_s[0])), float(time_s[-1])
-    return Experiment(
+    return RespirometerRun(
         "",
         start_s,
         end_s,

@@ -27,6 +27,7 @@ def test_a_line_agrees_with_numpy():
     fit = fit_line(t, do)
     assert (fit.slope, fit.intercept) == pytest.approx((slope, intercept))
     assert fit.stderr == pytest.approx(math.sqrt(covariance[0, 0]))
+    assert fit.r2 == pytest.approx(np.corrcoef(t, do)[0, 1] ** 2)
 
 
 @pytest.mark.parametrize("lag_s", [0, 10, 30])

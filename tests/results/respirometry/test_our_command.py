@@ -53,13 +53,14 @@ def analysed(path, **choices):
 
 def test_json_counts_seconds_from_the_first_row(tmp_path):
     result = json.loads(labctl("analyze", "our", write_log(tmp_path), "--probe-lag", "25s", "--json").stdout)
-    assert list(result) == ["analysis", "results", "warnings", "method", "unit", "points", "rejected"]
+    assert list(result) == ["analysis", "results", "warnings", "method", "points", "rejected", "unit"]
     assert result["results"]["our_median"]["value"] == pytest.approx(80, rel=0.02)
     assert "probe lag of 25 s" in result["method"]
     assert (result["unit"], result["rejected"]) == ("mg/L/h", [])
     assert [point["our"] for point in result["points"]] == pytest.approx([80] * 6, rel=0.02)
     first = result["points"][0]
     assert list(first) == ["time_s", "start_s", "end_s", "our", "stderr", "rms", "n"]
+    assert first["our"] != round(first["our"], 10)
     assert first["end_s"] == LINES["resp1"].stretches()[0][0][-1]
 
 
@@ -68,13 +69,15 @@ def test_the_table_covers_the_period_asked_for(recording):
     times = [float(row.split()[0]) for row in shown.split("\n\n")[0].splitlines()[1:]]
     assert len(times) >= 2
     assert all(240 < time_s < 720 for time_s in times)
-    assert "Median OUR" in shown
+    assert "OUR [mg/L/h]" in shown and f"Median OUR (n = {len(times)})" in shown
     assert "Warning: This is a simulated run" in shown
 
 
 def test_no_our_is_an_answer_and_says_why(tmp_path):
     (tmp_path / "rise.csv").write_text("time,DO\n" + "".join(f"{t},{t / 20}\n" for t in range(100)))
-    result = json.loads(labctl("analyze", "our", tmp_path / "rise.csv", "--json").stdout)
+    done = labctl("analyze", "our", tmp_path / "rise.csv", "--json")
+    result = json.loads(done.stdout)
+    assert "\nNo OUR: DO rises" in done.stderr
     assert result["points"] == []
     assert "DO rises" in result["rejected"][0]["reason"]
 
