@@ -16,5 +16,9 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def _fork_commands():
-    with contextlib.closing(ForkServer()) as support.fork_server:
+    """Not in CI, since a fork's head start would hide an import that a command lacks."""
+    if os.environ.get("CI"):
         yield
+    else:
+        with contextlib.closing(ForkServer()) as support.fork_server:
+            yield

@@ -1,5 +1,6 @@
 """What the other tests rely on: the guards fire, a reserved port is held, and a fork is as good as new."""
 
+import contextlib
 import errno
 import os
 import re
@@ -8,11 +9,14 @@ import subprocess
 
 import pytest
 
+import support
 from support import ROOT, assert_clean, labctl, reserved_port
 from support.daemons import is_listening
+from support.forks import ForkServer
 
 SAMPLES = """
 import asyncio, socket, subprocess, sys, threading, warnings
+from support import assert_clean
 
 kept = []
 
@@ -47,6 +51,10 @@ def test_dead_thread():
     thread.start()
     thread.join()
 
+def test_running_task_in_a_process():
+    script = "import asyncio\\nasync def main(): asyncio.create_task(asyncio.sleep(99))\\nasyncio.run(main())"
+    assert_clean(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr)
+
 def test_warning_in_a_process():
     subprocess.run([sys.executable, "-c", "import warnings; warnings.warn('old')"], check=True)
 
@@ -63,12 +71,14 @@ FAULTS = {
     "warning": "DeprecationWarning: old",
     "open_socket": "PytestUnraisableExceptionWarning",
     "dead_thread": "PytestUnhandledThreadExceptionWarning",
+    "running_task_in_a_process": "Task was left running",
     "warning_in_a_process": "CalledProcessError",
 }
 
 
 def test_each_guard_fails_the_test_at_fault_and_no_other(pytester, monkeypatch):
     monkeypatch.delenv("PYTHONWARNINGS")
+    monkeypatch.delenv("PYTHONPATH")
     monkeypatch.setenv("COLUMNS", "300")
     settings = ("-c", ROOT / "pyproject.toml", "--rootdir", pytester.path, "-p", "no:hypothesispytest")
     lines = pytester.runpytest_subprocess(*settings, pytester.makepyfile(SAMPLES)).outlines
@@ -101,13 +111,20 @@ def test_a_reserved_port_is_held_before_and_after_its_server():
             assert is_listening(port)
 
 
+@pytest.fixture
+def forking(monkeypatch):
+    with contextlib.closing(ForkServer()) if not support.fork_server else contextlib.nullcontext() as own:
+        monkeypatch.setattr(support, "fork_server", own or support.fork_server)
+        yield
+
+
 @pytest.mark.parametrize(("args", "status"), [(("check", "respirometer"), 0), (("chek",), 2)])
-def test_a_fork_answers_as_a_new_interpreter_does(tmp_path, args, status):
+def test_a_fork_answers_as_a_new_interpreter_does(forking, tmp_path, args, status):
     forked, new = (labctl(*args, expect=status, cwd=tmp_path, fresh=fresh) for fresh in (False, True))
     assert (forked.stdout, forked.stderr) == (new.stdout, new.stderr)
 
 
-def test_a_fork_that_runs_too_long_is_ended(tmp_path):
+def test_a_fork_that_runs_too_long_is_ended(forking, tmp_path):
     with pytest.raises(subprocess.TimeoutExpired):
         labctl("run", "respirometer", "--sim", "--broker", "off", "--web", "off", cwd=tmp_path, timeout=0.1)
     assert labctl("--version").stdout.startswith("labctl")

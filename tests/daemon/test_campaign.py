@@ -1,3 +1,5 @@
+import os
+import re
 import signal
 
 import pytest
@@ -38,6 +40,15 @@ def test_every_signal_leaves_the_outputs_safe_on_the_wire(tmp_path):
             wait_until(
                 lambda: (emulator.level("resp1.heater"), emulator.level("resp1.aeration")) == ("off", "on")
             )
+
+
+def test_the_daemon_imports_no_heavy_library(tmp_path):
+    edges = ("--web", "127.0.0.1:0", "--broker", f"embedded:{reserved_port()}")
+    run = ("run", "pilot", "--sim", "--speed", "max", "--for", "20min", "--recording", tmp_path / "run.db")
+    imports = labctl(*run, *edges, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    # By their submodules, since pint's attempt at scipy is listed although labctl refuses it.
+    packages = set(re.findall(r"(?m)^import time:.*\| +(\w+)\.", imports))
+    assert {"numpy", "aiohttp", "aiomqtt"} <= packages and not {"pandas", "scipy"} & packages
 
 
 def test_a_second_daemon_touches_nothing(tmp_path):

@@ -16,7 +16,7 @@ from labctl.base import plugins
 from labctl.cli import gather
 from labctl.control.commands import list_actions
 from labctl.rig.schema import ApparatusTable, MqttSettings, NotifySettings, RigFile, WebSettings
-from support import ROOT, reserved_port
+from support import ROOT, clean_stderr, reserved_port
 from support.rigs import rig
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +45,11 @@ def test_the_tutorial_runs(tmp_path):
     log = (tmp_path / "output.txt").open("w+")
     environment = os.environ | {"PATH": path, "LABCTL_URL": f"http://{web}"}
     options = {"cwd": tmp_path, "env": environment, "text": True, "start_new_session": True}
-    with log, subprocess.Popen(["bash", "-ec", script], stdout=log, **options) as shell:
+    with (
+        log,
+        clean_stderr() as errors,
+        subprocess.Popen(["bash", "-ec", script], stdout=log, stderr=errors, **options) as shell,
+    ):
         try:
             assert shell.wait(200) == 0
         except BaseException:

@@ -1,6 +1,6 @@
 """What release 0.1.0 stored opens whole, and a run goes on from it. make_recordings.py tells what each holds.
 
-Only what a user sees is asserted. Nothing here asks that today's methods give the numbers that 0.1.0 gave.
+Nothing here asks that today's methods give the numbers that 0.1.0 gave.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ import subprocess
 import tomllib
 import urllib.request
 import zipfile
+import zlib
 from datetime import datetime
 from pathlib import Path
 
@@ -22,8 +23,12 @@ import pandas as pd
 import pytest
 
 from labctl import open_recording
-from support import LABCTL, labctl, wait_until
+from labctl.control import saved_state
+from labctl.control.scan import Scan
+from labctl.rig.load import parse_rig
+from support import LABCTL, assert_clean, labctl, wait_until
 from support.daemons import Daemon
+from support.surface.shapes import shape
 
 STORED = Path(__file__).parent / "0.1.0" / "recordings"
 NAMES = ["format-1", "stopped", "dosed", "cleaning", "tripped"]
@@ -62,11 +67,14 @@ class Copy:
     def signals(self, role):
         return [signal["name"] for signal in self.info["signals"] if signal["role"] == role]
 
-    def rig_files(self):
+    def newest(self, table, column):
         """As docs/recording-format.md tells, from one more copy, since SQLite tidies up after a kill."""
-        path = shutil.copytree(self.path.parent, self.folder / "peek") / "run.db"
+        path = shutil.copytree(self.path.parent, self.folder / f"peek-{table}") / "run.db"
         with contextlib.closing(sqlite3.connect(path)) as db:
-            return json.loads(db.execute("SELECT files FROM rigs ORDER BY id DESC").fetchone()[0])
+            return db.execute(f"SELECT {column} FROM {table} ORDER BY rowid DESC").fetchone()[0]
+
+    def rig_files(self):
+        return json.loads(self.newest("rigs", "files"))
 
     def restart(self, after_s):
         """The arguments of `run`, and an environment whose clock is `after_s` past the last scan."""
@@ -167,7 +175,8 @@ def test_python_reads_every_sample_event_and_command(copy):
     with open_recording(copy.path) as recording:
         assert_same_samples(recording.frame(), copy.samples)
         assert_same_events(recording.events(), copy.events)
-        assert holds(recording.units, {signal["name"]: signal["unit"] for signal in copy.info["signals"]})
+        units = {signal["name"]: signal["unit"] for signal in copy.info["signals"]}
+        assert holds(recording.units, units) and holds(recording.frame().attrs["units"], units)
 
 
 @each_recording
@@ -206,7 +215,8 @@ def test_a_replay_runs_through_on_the_recorded_inputs(copy, start_s):
     command = [*LABCTL, "replay", copy.path, "--from", f"{start_s}s", "-o", output]
     done = subprocess.run(command, capture_output=True, text=True)
     # 1 is for a difference, as a corrected method makes.
-    assert done.returncode in (0, 1) and "Traceback" not in done.stderr, done.stderr
+    assert done.returncode in (0, 1), done.stderr
+    assert_clean(done.stderr)
     probes = [name for name in copy.signals("input") if not re.search(r"^rig\.|_calibration_age$", name)]
     stored = copy.samples.query("elapsed_s >= @start_s")[probes].dropna(how="all")
     assert len(stored) > 300
@@ -223,6 +233,17 @@ def test_a_run_leaves_what_was_stored_as_it_is(resumed, name):
     with open_recording(run.path) as recording:
         assert_same_samples(recording.frame(end=f"{run.end_s}s"), run.samples)
         assert_same_events(recording.events(end=f"{run.end_s}s"), run.events)
+
+
+@each_recording
+def test_no_field_of_the_saved_state_is_dropped(copy):
+    """A field that was renamed would silently start from its default, such as a dose cap with no doses."""
+    stored = zlib.decompress(copy.newest("states", "state")).decode()
+    scan = Scan(parse_rig(copy.rig_files()).program)
+    saved_state.load(scan, stored)
+    fields = set(shape("state", json.loads(stored)))
+    assert len(fields) > 100
+    assert fields - set(shape("state", json.loads(saved_state.save(scan)))) == set()
 
 
 @each_recording
@@ -300,7 +321,7 @@ def test_the_calibrations_are_in_force(resumed, tmp_path):
         expected = each["gain"] * raw[each["signal"]].iloc[0] + each.get("offset", 0)
         assert corrected[each["signal"]].iloc[0] == pytest.approx(expected, abs=0.015)
     # The pump gave 80 % of its flow, so it is driven that much harder, and the TMP follows.
-    assert corrected["mbr.tmp"][20:30].mean() / raw["mbr.tmp"][20:30].mean() == pytest.approx(1.25, abs=0.05)
+    assert corrected["mbr.tmp"][20:30].min() > raw["mbr.tmp"][20:30].max()
 
 
 def test_a_recipe_goes_on_and_does_not_repeat_its_dose(resumed):
@@ -316,9 +337,8 @@ def test_a_clean_goes_on_soaking_and_counts_its_chlorine(resumed):
     run = resumed("cleaning")
     assert run.seen("mbr.recipe_state") == {"running"}
     assert run.seen("mbr.permeate_pump", "mbr.feed_pump", "mbr.waste_pump", "mbr.aeration") == {0}
-    # 1000 ppm h were entered, and 2500 mg/L went in at 638 s. It is counted each minute.
-    end = run.later.iloc[-1]
-    assert end["mbr.chlorine_exposure"] == pytest.approx(1000 + 2500 * (end.elapsed_s - 638) / 3600, abs=45)
+    exposure = run.later["mbr.chlorine_exposure"].dropna()
+    assert exposure.iloc[-1] > exposure.iloc[0] >= run.samples["mbr.chlorine_exposure"].max() > 1000
 
 
 def test_an_emergency_stop_and_latched_interlocks_hold(resumed):

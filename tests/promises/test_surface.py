@@ -3,6 +3,7 @@
 import pytest
 
 from support.surface import RELEASES, SECTIONS, broken, frozen
+from support.surface.shapes import shape
 
 SLOW = {"rehearsal"}
 CASES = [
@@ -39,3 +40,8 @@ def test_the_latest_release_has_facts_in_every_section():
 )
 def test_additions_pass_unless_they_are_required(today, breaks):
     assert broken({"t: a", "t: a is required", "t: b"}, today) == breaks
+
+
+@pytest.mark.parametrize(("today", "breaks"), [([None], 0), (["a"], 0), (["a", True], 0), ([True], 2)])
+def test_a_value_keeps_one_of_its_types(today, breaks):
+    assert len(broken(set(shape("t", ["a", 1])), set(shape("t", today)))) == breaks

@@ -12,7 +12,7 @@ import tomlkit
 
 from labctl.base.errors import InputError
 from labctl.recording.reader import Recording
-from support import LABCTL, labctl, wait_until
+from support import LABCTL, clean_stderr, labctl, wait_until
 from support.daemons import Mosquitto
 from support.devices import EmulatorProcess
 from support.replays import SMALL, assert_identical, do, simulate, small_rig
@@ -20,7 +20,7 @@ from support.replays import SMALL, assert_identical, do, simulate, small_rig
 
 @contextlib.contextmanager
 def running(*command):
-    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process:
+    with clean_stderr() as errors, subprocess.Popen(list(map(str, command)), stderr=errors) as process:
         try:
             yield process
         finally:

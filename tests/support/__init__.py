@@ -1,12 +1,14 @@
 """What tests of every layer share."""
 
 import atexit
+import contextlib
 import os
 import re
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -35,9 +37,18 @@ def reference(path):
 
 def assert_clean(errors):
     """The standard error of a process shows no traceback, no warning of Python's, and no lost task."""
-    assert not re.search(
-        r"Traceback|\wWarning: |Exception ignored|Task was destroyed|never retrieved", errors
-    ), errors
+    assert not re.search(r"Traceback|\wWarning: |Exception ignored|Task was |never retrieved", errors), errors
+
+
+@contextlib.contextmanager
+def clean_stderr():
+    """A file for the standard error of a process, which is checked when the block is left."""
+    with tempfile.NamedTemporaryFile() as file:
+        try:
+            yield file
+        finally:
+            print(errors := Path(file.name).read_text())  # pytest shows it if the test fails
+        assert_clean(errors)
 
 
 def labctl(*args, expect=0, fresh=False, **options):

@@ -4,10 +4,13 @@ import asyncio
 import gc
 import os
 import weakref
+from pathlib import Path
 
 import pytest
 
-_CANCEL_LIMIT_S = 5
+from support.site.leaked_tasks import reporting_close
+
+_SITE = str(Path(__file__).with_name("site"))
 _faults = []
 _tasks = weakref.WeakSet()
 
@@ -15,7 +18,7 @@ _tasks = weakref.WeakSet()
 def pytest_configure(config):
     """Watch every loop: that of an async test, and those of `asyncio.run` in a plain one."""
     loops = asyncio.BaseEventLoop
-    create_task, handle, close = loops.create_task, loops.default_exception_handler, asyncio.Runner.close
+    create_task, handle = loops.create_task, loops.default_exception_handler
 
     def create_watched_task(loop, *args, **options):
         _tasks.add(task := create_task(loop, *args, **options))
@@ -25,25 +28,14 @@ def pytest_configure(config):
         _faults.append(f"{context['message']}: {context.get('exception') or context.get('task')!r}")
         handle(loop, context)
 
-    def check_and_close(runner):
-        # Closing cancels whatever still runs, and so would hide it.
-        if runner._loop and not runner._loop.is_closed():
-            _note_running_tasks(runner._loop)
-        close(runner)
-
     patch = pytest.MonkeyPatch()
     config.add_cleanup(patch.undo)
     patch.setattr(loops, "create_task", create_watched_task)
     patch.setattr(loops, "default_exception_handler", note_and_handle)
-    patch.setattr(asyncio.Runner, "close", check_and_close)
-    # The same filters for the processes that tests start.
-    patch.setitem(os.environ, "PYTHONWARNINGS", ",".join(config.getini("filterwarnings")))
-
-
-def _note_running_tasks(loop):
-    if ending := [task for task in asyncio.all_tasks(loop) if task.cancelling()]:
-        loop.run_until_complete(asyncio.wait(ending, timeout=_CANCEL_LIMIT_S))
-    _faults.extend(f"Task was left running: {task!r}" for task in asyncio.all_tasks(loop))
+    patch.setattr(asyncio.Runner, "close", reporting_close(_faults.append))
+    # The same for the processes that tests start.
+    patch.setenv("PYTHONPATH", _SITE, prepend=os.pathsep)
+    patch.setenv("PYTHONWARNINGS", ",".join(config.getini("filterwarnings")))
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from labctl.devices.devices import STOP_LIMIT_S
-from support import ROOT, program, wait_until
+from support import ROOT, clean_stderr, program, wait_until
 from support.devices import EmulatorProcess
 
 UNIT = ROOT / "systemd/labctl@.service"
@@ -80,7 +80,10 @@ def service(folder, address):
         systemd.bind(address.replace("@", "\0"))
         systemd.settimeout(60)
         env = environment(NOTIFY_SOCKET=address)
-        with subprocess.Popen(command("ExecStart", folder), env=env, cwd=folder) as daemon:
+        with (
+            clean_stderr() as errors,
+            subprocess.Popen(command("ExecStart", folder), env=env, cwd=folder, stderr=errors) as daemon,
+        ):
             try:
                 yield daemon, lambda: systemd.recv(4096).decode().split("\n")
             finally:

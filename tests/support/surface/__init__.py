@@ -10,6 +10,7 @@ documents to the lists and scripts of this package. Never take anything out of t
 
 from support import ROOT
 from support.surface import commands, keys, python, served
+from support.surface.shapes import OF_TYPE
 
 PROMISES = ROOT / "tests" / "promises"
 RELEASES = sorted(path.parent for path in PROMISES.glob("*/surface"))
@@ -44,7 +45,12 @@ def broken(promised, today):
     def owner(fact):
         return fact.partition(": ")[0]
 
+    def typed(facts):
+        return {fact.partition(OF_TYPE)[0] for fact in facts if OF_TYPE in fact}
+
     owners = set(map(owner, promised))
-    gone = promised - required(promised) - today
+    # A value may be null in one run, or of another of its types. Only one with none of them has changed.
+    retyped = typed(today) - typed(today & promised)
+    gone = {fact for fact in promised - required(promised) - today if typed([fact]) <= retyped}
     demanded = {fact for fact in required(today) - promised if owner(fact) in owners}
     return sorted([*(f"gone: {fact}" for fact in gone), *(f"new: {fact}" for fact in demanded)])

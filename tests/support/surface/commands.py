@@ -75,6 +75,8 @@ def _command(owner, command):
             spellings = [*each.opts, *each.secondary_opts]
             takes = "is a flag" if each.is_flag else "takes a value"
             yield from (f"{owner}: {spelling} {takes}" for spelling in spellings)
+            if isinstance(each.default, str | int | float) and not each.is_flag:
+                yield f"{owner}: {max(spellings, key=len)} defaults to {each.default}"
         if each.required:
             yield f"{owner}: {max(spellings, key=len)} is required"
         hint = inspect.signature(command.callback, eval_str=True).parameters[each.name].annotation

@@ -113,6 +113,9 @@ def _table(owner, model):
         for key in spellings:
             yield f"{owner}: {key}"
             yield from _value(owner, key, field.annotation)
+            # Another choice would change what a file means. A number may be corrected.
+            if isinstance(field.default, bool) or field.default in choices(field.annotation):
+                yield f"{owner}: {key} defaults to {field.default}"
 
 
 def _value(owner, key, hint):

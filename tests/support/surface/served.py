@@ -9,14 +9,16 @@ import re
 import shutil
 import threading
 from http.client import HTTPConnection
+from unittest import mock
 
 import aiohttp
 
 import labctl
 from support import labctl as command_line
 from support import wait_until
+from support.browser import Web
 from support.daemons import Daemon, Mosquitto, Operator
-from support.surface.commands import json_of
+from support.surface.commands import json_of, run
 from support.surface.shapes import shape
 
 _META = [".apparatus", ".signals", ".actions", ".recipes", ".recipes.*", ".recipes.*.*.parameters"]
@@ -32,6 +34,7 @@ _QUERIES = [
     "export?signals=resp1.do&every=1s&decimal-comma=1&from=0s&to=1s",
     "export?events=1",
 ]
+_MISTAKES = [("/api/set/resp1.do_low", "99"), ("/api/get/nothing", None), ("/api/history?points=x", None)]
 _RECIPES = {
     "ask": '{ prompt = "First" }, { prompt = "Second" }, { wait = "1 d" }',
     "sample": """
@@ -135,6 +138,11 @@ def mqtt(config, folder):
             api.daemon.stop()
             if eventually(lambda: live.latest.get("status") == b"offline"):
                 yield "status: offline"
+            with simulated(rig, folder, broker.url) as api:
+                eventually(lambda: live.latest.get("status") == b"online")
+                api.daemon.kill()
+                if eventually(lambda: live.latest.get("status") == b"offline"):
+                    yield "status: offline is the last will"
         with Operator(broker.port, "pilot") as late:
             late.client.subscribe("homeassistant/#")
             late.publish("last")  # it comes after all that the broker has retained
@@ -254,6 +262,9 @@ def _routes(api):
         with api.open(path) as response:
             if response.status == 200:
                 yield f"GET {path}: {response.headers.get_content_type()}"
+    for path, body in _MISTAKES:
+        with api.open(path, body) as response:
+            yield f"{path} {body or ''}: answers {response.status}"
     with api.open("/api/live") as response:
         if response.headers.get_content_type() == "text/event-stream":
             first = json.loads(response.readline().removeprefix(b"data: "))
@@ -283,6 +294,9 @@ def _remote_commands(api):
     for line in ("status", "get resp1.do", "set resp1.do_low 2.5", "do note Remote"):
         name = line.split()[0]
         yield from json_of(name, *line.split(), "--url", api.url, named=_STATE)
+    with mock.patch.dict(os.environ, LABCTL_TOKEN="not a tökén"):
+        if run("status", "--url", api.url) is None:
+            yield "labctl status: reads $LABCTL_TOKEN"
 
 
 def _actions(api):
@@ -311,11 +325,26 @@ def _actions(api):
 def rehearsal(config, folder):
     """The events and figures that take hours of the rig's time."""
     rig, recording = _pilot(config, folder, 'scan = "5 s"'), folder / "run.db"
-    run = ("run", rig, "--sim", "--speed", "max", "--broker", "off", "--web", "off", "--recording", recording)
-    command_line(*run, "--recipe", "mbr=flux-step hold=8min", "--recipe", "resp1=sample")
+    common = (
+        "run",
+        rig,
+        "--sim",
+        "--speed",
+        "max",
+        "--broker",
+        "off",
+        "--web",
+        "off",
+        "--recording",
+        recording,
+    )
+    command_line(*common, "--recipe", "mbr=flux-step hold=8min", "--recipe", "resp1=sample")
     rig.write_text(f"{rig.read_text()}\n# changed")
-    command_line(*run, "--recipe", "mbr=soak", "--set", "mbr.waste_interval=2h")
+    command_line(*common, "--recipe", "mbr=soak", "--set", "mbr.waste_interval=2h")
     yield from _recorded(recording, "clean cleaned confirmed cycle dose gap our our_rejected phase prompt")
     yield from _recorded(recording, "recipe result rig_changed started wasting warning")
+    with Web().viewing(recording) as web:
+        fits = web.api("history?signals=resp1.do,resp1.our&from=0s&to=1h")["fits"]
+    yield from shape("GET /api/history", {"fits": fits})
     mbr = config / "sizing" / "mbr.toml"
     yield from json_of("size --from", "size", "mbr", mbr, "--from", recording, named=[".steps"])

@@ -1,7 +1,10 @@
-"""The keys of a JSON value, and the choices of an annotation."""
+"""The keys and types of a JSON value, and the choices of an annotation."""
 
 import enum
 from typing import Literal, get_args, get_origin
+
+OF_TYPE = " is of type "
+_TYPES = {str: "text", bool: "boolean"}
 
 
 def choices(hint):
@@ -24,3 +27,5 @@ def shape(owner, value, named=(), path=""):
     elif isinstance(value, list):
         for inner in value:
             yield from shape(owner, inner, named, f"{path}[]")
+    elif value is not None:
+        yield f"{owner}: {path}{OF_TYPE}{_TYPES.get(type(value), 'number')}"
