@@ -4,6 +4,7 @@ import contextlib
 import errno
 import itertools
 import os
+import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,8 +15,10 @@ from labctl.base.errors import InputError
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Write to a temporary file that then replaces `path`. A power cut leaves the old file or the new."""
-    draft = path.with_name(f".labctl-{os.urandom(6).hex()}{path.suffix}")
+    prefix = f"labctl-partial-{zlib.crc32(os.fsencode(path.name)):x}-"
+    draft = path.with_name(f"{prefix}{os.urandom(4).hex()}{path.suffix}")
     try:
+        _remove(path.parent, prefix)  # what a killed attempt at the same file left
         draft.touch(exist_ok=False)
         yield draft
         with draft.open("rb+") as file:
@@ -27,9 +30,13 @@ def atomic_write(path: Path) -> Iterator[Path]:
             error.filename = str(path)
         raise
     finally:
-        for ending in ("", "-journal", "-wal", "-shm"):  # SQLite keeps these beside a database
-            with contextlib.suppress(OSError):
-                Path(f"{draft}{ending}").unlink()
+        _remove(path.parent, draft.stem)  # with the files that SQLite keeps beside a database
+
+
+def _remove(folder: Path, prefix: str) -> None:
+    with contextlib.suppress(OSError):
+        for file in folder.glob(f"{prefix}*"):
+            file.unlink()
 
 
 def _sync_folder(path: Path) -> None:
@@ -40,7 +47,8 @@ def _sync_folder(path: Path) -> None:
         finally:
             os.close(folder)
     except OSError as error:
-        if error.errno == errno.EIO:  # any other means that it cannot be done here, as on Windows
+        # Any other means that it cannot be done here, as on Windows.
+        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
             raise
 
 
