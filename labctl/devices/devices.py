@@ -50,7 +50,7 @@ class Devices:
 
     async def stop(self) -> list[str]:
         supervisors, self._supervisors = self._supervisors, []
-        problems = {each: f"no answer in {STOP_LIMIT_S:g} s." for each in supervisors if each.outputs.safe}
+        problems = {each: f"no answer in {STOP_LIMIT_S:g} s." for each in supervisors if each.writes.safe}
         if supervisors:
             stops = [asyncio.create_task(self._stop(supervisor, problems)) for supervisor in supervisors]
             _, hung = await asyncio.wait(stops, timeout=STOP_LIMIT_S)
@@ -61,6 +61,7 @@ class Devices:
 
     async def _stop(self, supervisor: Supervisor, problems: dict[Supervisor, str]) -> None:
         if task := self._tasks.pop(supervisor, None):
+            supervisor.stopping = True  # since a driver's library can drop the cancellation
             task.cancel()
             await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)
         # First by the driver that is connected, which is quickest; then by a new one, in case that one hangs.

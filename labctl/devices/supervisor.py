@@ -23,7 +23,8 @@ class Supervisor:
     def __init__(self, plan: DevicePlan, link: PortLink, latest: dict[str, Reading]) -> None:
         """`latest` holds the newest reading of every input, and is shared by all devices."""
         self.plan = plan
-        self.outputs = WriteQueue(plan.bindings)
+        self.writes = WriteQueue(plan.bindings)
+        self.stopping = False
         self.session = DriverSession(plan, link)
         self._options = plan.options
         self._latest = latest
@@ -58,17 +59,17 @@ class Supervisor:
 
     def set(self, channel: str, value: Value) -> None:
         level = self.plan.bindings[channel].to_write(value)
-        self.outputs.set(channel, level)
+        self.writes.set(channel, level)
         # Only a stop is worth an early try at an absent device, which may hold up a shared line.
-        if self.session.connected or level == self.outputs.safe[channel]:
+        if self.session.connected or level == self.writes.safe[channel]:
             self._wake.set()
 
     def pulse(self, channel: str, seconds: float) -> None:
-        waiting = any(isinstance(job, PulseJob) and job.channel == channel for job in self.outputs.queue)
+        waiting = any(isinstance(job, PulseJob) and job.channel == channel for job in self.writes.queue)
         if not 0 < seconds < math.inf:
             self.set(channel, False)
         elif self._online and not waiting:
-            self.outputs.queue.append(PulseJob(channel, seconds, monotonic()))
+            self.writes.queue.append(PulseJob(channel, seconds, monotonic()))
             self._wake.set()
         else:
             self._go_offline(f"a pulse of {self.plan.bindings[channel].signal} was not given.")
@@ -79,7 +80,7 @@ class Supervisor:
         return asyncio.create_task(self._run(), name=f"device {self.plan.name}")
 
     async def _run(self) -> None:
-        while True:
+        while not self.stopping:
             try:
                 await self._connect()
                 await self._serve()
@@ -90,6 +91,8 @@ class Supervisor:
                 if not isinstance(error, NoReply):
                     self._publish(dict.fromkeys(self._inputs, Quality.BAD))
                     self._heard_at.clear()  # bad until it is good again, without turns of stale in between
+            if self.stopping:
+                return
             self._wake.clear()
             await self.session.close()
             await self._sleep(self._retry_s)
@@ -100,34 +103,34 @@ class Supervisor:
         if not self.session.connected:
             await self.session.close()
             await self.session.connect()
-        self.outputs.rewrite(self.outputs.safe)
+        self.writes.rewrite(self.writes.safe)
         await self._send()
         levels, _ = await self.session.read(self._latest)
-        if mismatched := self.outputs.mismatched(levels, monotonic()):
+        if mismatched := self.writes.mismatched(levels, monotonic()):
             raise DeviceError(f"{', '.join(mismatched)} did not take the safe value.")
 
     async def _connect(self) -> None:
         await self.session.connect()
-        if self._options.watchdog_s and self.outputs.safe:
-            await self.session.limited(self.session.driver.arm_watchdog(self.outputs.safe))
+        if self._options.watchdog_s and self.writes.safe:
+            await self.session.limited(self.session.driver.arm_watchdog(self.writes.safe))
         if not self._made_safe:
-            self.outputs.rewrite(self.outputs.safe)
+            self.writes.rewrite(self.writes.safe)
             await self._send()
             self._made_safe = True
-            self.outputs.queue = self._differences()
+            self.writes.queue = self._differences()
         else:
-            self.outputs.rewrite(self._target())
+            self.writes.rewrite(self._target())
 
     async def _serve(self) -> None:
         period_s = self._options.period
-        feed_every_s = self._options.watchdog_s / 4 if self.outputs.safe else 0.0
+        feed_every_s = self._options.watchdog_s / 4 if self.writes.safe else 0.0
         poll_at = monotonic()
         feed_at = poll_at + (feed_every_s or math.inf)
-        while True:
+        while not self.stopping:
             self._wake.clear()
             await self._send(until=poll_at + period_s)
             now = monotonic()
-            pulse_end = min(self.outputs.ends.values(), default=math.inf)
+            pulse_end = min(self.writes.ends.values(), default=math.inf)
             if poll_at <= now and pulse_end < now + 2 * self._poll_took_s + 0.02:
                 await self._sleep(pulse_end - now)  # a reading now would stretch the pulse
             elif feed_at <= now:
@@ -140,13 +143,13 @@ class Supervisor:
                 # Halfway between scans, so that jitter never gives one scan two readings and the next none.
                 periods = math.floor((now - self._started_at) / period_s + 0.5)
                 poll_at = self._started_at + (periods + 0.5) * period_s
-            elif not self.outputs.queue:
+            elif not self.writes.queue:
                 await self._sleep(min(poll_at, feed_at, pulse_end) - now)
 
     async def _send(self, until: float = math.inf) -> None:
         """Send the queued writes and pulses. Past `until` a reading is overdue, and only stops go first."""
         refusal: DeviceError | None = None
-        while job := self.outputs.next_job(monotonic()):
+        while job := self.writes.next_job(monotonic()):
             # What follows a refused write may depend on it, but nothing must keep an output from being safe.
             if refusal and not self._is_stop(job):
                 continue
@@ -156,14 +159,14 @@ class Supervisor:
                 raise
             except DeviceError as error:
                 refusal = refusal or error
-                self.outputs.ends.pop(job.channel, None)
-            if not refusal and monotonic() > until and not any(map(self._is_stop, self.outputs.queue)):
+                self.writes.ends.pop(job.channel, None)
+            if not refusal and monotonic() > until and not any(map(self._is_stop, self.writes.queue)):
                 return
         if refusal:
             raise refusal
 
     def _is_stop(self, job: WriteJob | PulseJob) -> bool:
-        return job == WriteJob(job.channel, self.outputs.safe[job.channel])
+        return job == WriteJob(job.channel, self.writes.safe[job.channel])
 
     async def _carry_out(self, job: WriteJob | PulseJob) -> None:
         driver = self.session.driver
@@ -172,12 +175,12 @@ class Supervisor:
         elif not self._online or monotonic() - job.asked_at > self._options.stale_after_s:
             self._go_offline(f"a pulse of {self.plan.bindings[job.channel].signal} was not given.")
             return
-        elif timer_s := self.outputs.timer_s(job):
+        elif timer_s := self.writes.timer_s(job):
             call = driver.pulse(job.channel, timer_s)
         else:
-            call = driver.write(job.channel, not self.outputs.safe[job.channel])
+            call = driver.write(job.channel, not self.writes.safe[job.channel])
         await self.session.limited(call)
-        self.outputs.done(job, monotonic())
+        self.writes.done(job, monotonic())
 
     async def _poll(self) -> None:
         began_at = monotonic()
@@ -191,12 +194,12 @@ class Supervisor:
         self._publish(
             {name: Quality.BAD if isinstance(value, Bad) else value for name, value in values.items()}
         )
-        if mismatched := self.outputs.mismatched(levels, began_at):
+        if mismatched := self.writes.mismatched(levels, began_at):
             self._go_offline(f"{', '.join(mismatched)} is not as it was written. Writing all outputs again.")
-            self.outputs.rewrite(self._target())
-        elif self.outputs.written.keys() == self.outputs.safe.keys():
-            if not self.outputs.queue:
-                self.outputs.queue = self._differences()
+            self.writes.rewrite(self._target())
+        elif self.writes.written.keys() == self.writes.safe.keys():
+            if not self.writes.queue:
+                self.writes.queue = self._differences()
             if not self._online and self._logged_at:
                 self._log(logging.INFO, "online again.")
             self._online = True
@@ -204,10 +207,10 @@ class Supervisor:
     def _target(self) -> dict[str, Level]:
         """The levels to restore: the safe ones after a stalled scan, so as not to undo a watchdog."""
         stalled = 0 < self._options.watchdog_s <= monotonic() - self._scanned_at
-        return self.outputs.safe if stalled else self.outputs.wanted
+        return self.writes.safe if stalled else self.writes.wanted
 
     def _differences(self) -> list[WriteJob | PulseJob]:
-        written = self.outputs.written
+        written = self.writes.written
         return [
             WriteJob(channel, level)
             for channel, level in self._target().items()

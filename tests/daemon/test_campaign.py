@@ -6,7 +6,7 @@ import pytest
 
 from support import labctl, reserved_port, wait_until
 from support.campaign import FAULTS, kill_at_random, rehearse
-from support.daemons import Daemon
+from support.daemons import Daemon, Operator, is_listening
 from support.devices import EmulatorProcess
 
 OFF = ("--broker", "off", "--web", "off")
@@ -43,9 +43,16 @@ def test_every_signal_leaves_the_outputs_safe_on_the_wire(tmp_path):
 
 
 def test_the_daemon_imports_no_heavy_library(tmp_path):
-    edges = ("--web", "127.0.0.1:0", "--broker", f"embedded:{reserved_port()}")
-    run = ("run", "pilot", "--sim", "--speed", "max", "--for", "20min", "--recording", tmp_path / "run.db")
-    imports = labctl(*run, *edges, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    edges = ("--web", "127.0.0.1:0", "--broker", f"embedded:{(port := reserved_port())}")
+    env = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    with Daemon(
+        "pilot", "--sim", "--speed", 500, "--recording", tmp_path / "run.db", *edges, env=env
+    ) as daemon:
+        wait_until(lambda: is_listening(port))
+        with Operator(port, "pilot") as operator:
+            wait_until(lambda: "our" in [event["kind"] for event in operator.events])
+        daemon.stop()
+        imports = daemon.log
     # By their submodules, since pint's attempt at scipy is listed although labctl refuses it.
     packages = set(re.findall(r"(?m)^import time:.*\| +(\w+)\.", imports))
     assert {"numpy", "aiohttp", "aiomqtt"} <= packages and not {"pandas", "scipy"} & packages

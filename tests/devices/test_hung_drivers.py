@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import dataclasses
 import subprocess
 import sys
@@ -64,6 +65,31 @@ async def test_a_driver_that_hangs_once_is_replaced_to_make_its_outputs_safe(tmp
         await until(lambda: stations["sick"].changes)
         drivers[-1].hung = True
         assert await rig.devices.stop() == []
+        assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
+
+
+async def test_a_driver_that_drops_its_cancellation_writes_nothing_after_the_stop(tmp_path):
+    """As pymodbus does on Python 3.11, when the cancellation comes together with a reply."""
+    armed, reading = [], asyncio.Event()
+
+    class Deaf(Modbus):
+        async def read(self):
+            if armed and not reading.is_set():
+                reading.set()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.Event().wait()
+            return await super().read()
+
+    async with (
+        emulated(tmp_path, DEVICES, *WIRES) as (stations, plans),
+        Scanned(with_driver(plans, Deaf)) as rig,
+    ):
+        rig.write({"a.pump": True}, {})
+        await until(lambda: stations["sick"].changes)
+        armed.append(True)
+        await reading.wait()
+        assert await rig.devices.stop() == []
+        assert "device sick" not in [task.get_name() for task in asyncio.all_tasks()]
         assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
 
 

@@ -1,12 +1,15 @@
+import asyncio
 import contextlib
 import json
 import os
 import subprocess
 
+import aiomqtt
 import paho.mqtt.client as paho
 import pytest
 
 from labctl.recording.reader import Recording
+from labctl.remote.mqtt.connection import BrokerAddress
 from support import labctl, program, reserved_port, wait_until
 from support.daemons import Daemon, Mosquitto, Operator
 from support.rigs import edited
@@ -171,3 +174,20 @@ def test_credentials_and_tls_stay_out_of_the_recording(tmp_path):
             wait_until(lambda: operator.latest["status"] == b"offline")
             assert "s3cret" not in daemon.log
     assert b"s3cret" not in (tmp_path / "a.db").read_bytes()
+
+
+async def test_a_cancellation_is_not_lost_when_it_meets_an_acknowledgement(tmp_path):
+    async def publish(client, most=200):
+        for _ in range(most):
+            await client.publish("test", qos=1)
+
+    with Mosquitto(tmp_path) as broker:
+        address = BrokerAddress("127.0.0.1", broker.port)
+        async with address.client(aiomqtt.Will("will"), version_5=True) as client:
+            for turns in range(1, 100):
+                task = asyncio.create_task(publish(client))
+                for _ in range(turns):
+                    await asyncio.sleep(0)
+                task.cancel()
+                await asyncio.wait([task])
+                assert task.cancelled()

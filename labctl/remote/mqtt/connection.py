@@ -3,8 +3,10 @@
 import asyncio
 import socket
 import ssl
+from collections.abc import Awaitable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 import aiomqtt
@@ -15,8 +17,19 @@ from labctl.base.listening import listen
 from labctl.base.settings import reveal
 from labctl.rig.schema import MqttSettings, checked_broker
 
+_T = TypeVar("_T")
 _LOOPBACK = "127.0.0.1"
 _MOST_UNREAD = 2000
+
+
+class _Client(aiomqtt.Client):
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
+        """Not by Python 3.11's `wait_for`, which drops a cancellation that comes together with the answer."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("Operation timed out") from None
 
 
 @dataclass(frozen=True)
@@ -29,7 +42,7 @@ class BrokerAddress:
     tls: ssl.SSLContext | None = None
 
     def client(self, will: aiomqtt.Will, *, version_5: bool) -> aiomqtt.Client:
-        return aiomqtt.Client(
+        return _Client(
             self.host,
             self.port,
             username=self.username,

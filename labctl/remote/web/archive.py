@@ -29,7 +29,7 @@ _FLAGS = ("events", "decimal-comma")
 
 @contextlib.asynccontextmanager
 async def _child(module: str, *args: str) -> AsyncIterator["subprocess.Popen[bytes]"]:
-    """Run a child process. It is started and ended in a thread, since both wait on its low priority."""
+    """Run a child process. A thread starts and ends it, since that can be slow at low priority."""
     stack = contextlib.ExitStack()
     try:
         yield await asyncio.to_thread(lambda: stack.enter_context(child(module, *args)))
@@ -60,9 +60,8 @@ class Archive:
                 async with _child("labctl.remote.web.queries", str(self._path)) as process:
                     while True:
                         if not answer.done():
-                            line = await asyncio.wait_for(
-                                asyncio.to_thread(_ask, process, query), _QUERY_LIMIT_S
-                            )
+                            async with asyncio.timeout(_QUERY_LIMIT_S):
+                                line = await asyncio.to_thread(_ask, process, query)
                             if not answer.done():
                                 answer.set_result(line)
                         async with asyncio.timeout(_IDLE_S):
