@@ -14,7 +14,7 @@ from labctl.base.settings import PositiveSeconds
 from labctl.devices.driver import Bad, Channel, DeviceError, DeviceOptions, Driver, Level, NoReply, Use
 from labctl.devices.link import Link
 from labctl.devices.options import Baud, Endpoint, Framing, SerialPort, TcpPort, Text
-from labctl_drivers.modbus_map import FLASH_STEP_S, Expect, Register, TableName, blocks, profiles
+from labctl_drivers.modbus_map import FLASH_STEP_S, Expect, Register, TableName, profiles, spans
 
 _READS: dict[TableName, type[ModbusPDU]] = {
     "coil": bit_message.ReadCoilsRequest,
@@ -108,14 +108,14 @@ class Modbus(Driver[ModbusOptions]):
         self._decoder = DecodePDU(is_server=False)
         self._framer = (FramerRTU if options.port else FramerSocket)(self._decoder)
         self._transaction = 0
-        self._blocks = blocks(options.channels, used or list(options.channels)[:1])
+        self._spans = spans(options.channels, used or list(options.channels)[:1])
 
     @classmethod
     def channels(cls, options: ModbusOptions) -> Mapping[str, Channel]:
         return {name: register.channel for name, register in options.channels.items()}
 
     async def connect(self) -> None:
-        first = self._blocks[0]
+        first = self._spans[0]
         await self._read(first.table, first.address, first.count)
         checks = {"identity": self.options.identity} | {
             name: self.options.channels[name].expect for name in self.used
@@ -134,17 +134,17 @@ class Modbus(Driver[ModbusOptions]):
 
     async def read(self) -> Mapping[str, Level | Bad]:
         levels: dict[str, Level | Bad] = {}
-        for block in self._blocks:
+        for span in self._spans:
             try:
-                words = await self._read(block.table, block.address, block.count)
+                words = await self._read(span.table, span.address, span.count)
             except NoReply:
                 raise
             except DeviceError as error:
-                levels |= dict.fromkeys(block.registers, Bad(str(error)))
+                levels |= dict.fromkeys(span.registers, Bad(str(error)))
                 continue
-            for name, register in block.registers.items():
+            for name, register in span.registers.items():
                 levels[name] = register.decode(
-                    words[register.address - block.address : register.end - block.address]
+                    words[register.address - span.address : register.end - span.address]
                 )
         return levels
 

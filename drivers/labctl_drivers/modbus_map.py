@@ -136,7 +136,7 @@ class RegisterSpan:
     registers: Mapping[str, Register]
 
 
-def blocks(registers: Mapping[str, Register], used: Collection[str]) -> list[RegisterSpan]:
+def spans(registers: Mapping[str, Register], used: Collection[str]) -> list[RegisterSpan]:
     """The fewest requests that read `used`. They span no gap in the map, which a device might refuse."""
     runs: list[dict[str, Register]] = []
     for name, register in sorted(registers.items(), key=lambda item: (item[1].table, item[1].address)):

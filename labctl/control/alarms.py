@@ -16,7 +16,7 @@ class Alarm(Trigger):
 
 
 class FaultAlarm(Alarm):
-    """An alarm whose delay runs back, instead of being reset, to catch a probe that flickers."""
+    """An alarm whose delay counts back while all is well, with no reset, to catch a probe that flickers."""
 
     delay_runs_back = True
 

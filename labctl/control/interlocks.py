@@ -49,7 +49,7 @@ class Interlock(Settings):
     latch: bool = False
     message: str = ""
 
-    def blocks(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
+    def hold_reason(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
         """Bring `state` up to date, and say why all the outputs must be safe now, if they must."""
         return None
 
@@ -70,7 +70,7 @@ class Interlock(Settings):
 class Limit(Trigger, Interlock):
     """Keeps outputs at their safe values while a condition holds, or lacks a good reading."""
 
-    def blocks(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
+    def hold_reason(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
         if state.tripped and not self.latch and self.is_over(values):
             state.tripped = False
         if not state.tripped:
@@ -110,7 +110,7 @@ class Cap(Interlock):
     most: Annotated[float, in_unit("mL"), Field(gt=0)]
     per: PositiveSeconds = 3600.0
 
-    def blocks(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
+    def hold_reason(self, state: InterlockState, values: Values, now: float, dt: float) -> str | None:
         while state.doses and state.doses[0][0] + self.per <= now:
             del state.doses[0]
             # The margin keeps a steady demand from raising the alarm afresh with every pulse.

@@ -114,7 +114,7 @@ class OutputStage:
         held: dict[str, str] = {}
         values, now, dt = io.values, io.now, io.dt
         for name, interlock, state in self._with_states:
-            if reason := interlock.blocks(state, values, now, dt):
+            if reason := interlock.hold_reason(state, values, now, dt):
                 held = dict.fromkeys(interlock.holds, f"interlock {name}: {reason}") | held
             if values[name] is not state.tripped:
                 io.put(name, state.tripped)

@@ -38,7 +38,7 @@ class WriteQueue:
         self._timed_until: dict[str, float] = {}
 
     def set(self, channel: str, level: Level) -> None:
-        """Queue a write. It replaces those that wait, but never a stop: a valve may depend on it."""
+        """Queue a write in place of the channel's waiting jobs, but for a stop, which a valve may need."""
         del self.wanted[channel]
         self.wanted[channel] = level
         stop = WriteJob(channel, self.safe[channel])

@@ -84,7 +84,7 @@ class Engine:
         self.dispatcher.urgent.set()
 
     async def run(self, duration_s: float = math.inf) -> list[str]:
-        """Scan until the end, then make the outputs safe whatever happened. Returns where that failed.
+        """Scan until the end, then make the outputs safe. Returns a message for each device that is not.
 
         The recorder is left open for late events, and the caller closes it.
         """

@@ -71,7 +71,7 @@ async def run_replay(replay: Replay) -> Summary:
 
 @contextlib.contextmanager
 def _opened(replay: Replay) -> Iterator[Recording]:
-    """Open the recording, or a copy for a slow replay of a running rig, whose log a reader keeps growing."""
+    """Open the recording. A slow replay of a running rig reads a copy, so that the WAL can shrink."""
     with Recording(replay.recording) as recording:
         if replay.speed == math.inf or not Path(f"{replay.recording.resolve()}.lock").exists():
             yield recording

@@ -52,7 +52,7 @@ def unbroken(recording: Recording) -> Iterator[Stretch]:
 
 
 def _from_first_whole_state(recording: Recording, stretch: Stretch) -> Stretch:
-    """Skip to the first saved state of a file that begins mid-run, after the loss if it replaced one."""
+    """In a file that begins mid-run, start at the first saved state, or the first after a `loss` event."""
     losses = recording.events(stretch.start_ms, stretch.end_ms, ["loss"])
     loss = None if stretch.session.mode == "replay" else next(losses, None)
     since_ms = round(loss.time_s * 1000) if loss else stretch.start_ms

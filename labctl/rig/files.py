@@ -70,7 +70,7 @@ class Merged:
 
 
 def merge(files: Mapping[str, str], folder: Path) -> Merged:
-    """Merge in the devices and apparatus of included files, whose other settings count only on their own."""
+    """Merge in the devices and apparatus of included files, and ignore their other settings."""
 
     def parse(name: str) -> tuple[TomlTable, RigFile]:
         if name not in files:

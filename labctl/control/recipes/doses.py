@@ -194,7 +194,7 @@ class DoseStep(Step):
         progress.enter("pumped", context.io.now)
 
     def _record_pumped(self, context: RecipeContext) -> str:
-        """Record doses; return the pumps that missed. Interlocks follow blocks: only the next scan tells."""
+        """Record the doses given, and name the pumps that an interlock held. Call it a scan after asking."""
         progress, missed = context.progress, []
         for substance, pump in self._pumps.items():
             if context.io.values[total_signal(pump.output.name)] > progress.totals_ml.get(substance, 0.0):

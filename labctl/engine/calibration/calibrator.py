@@ -60,7 +60,8 @@ class Calibrator:
         await self._store.run()
 
     def _unfinished(self) -> set[str]:
-        """The signals left out of service by a restart. A start reaches the recording before the file."""
+        """The signals whose calibration a restart interrupted."""
+        # A `start` command is recorded before the calibration file is written.
         last_steps = {
             _full_name(record.command): record.command.options["step"]
             for record in (self._engine.resume_point.commands if self._engine.resume_point else ())

@@ -88,7 +88,7 @@ def _span(wire: Wire) -> float:
 
 
 def _companions(rig: Rig, wire: Wire) -> tuple[Signal, ...]:
-    """The inputs that leave with a probe, such as its thermometer: no heater may follow the lab's air."""
+    """The inputs that go out of service with a probe, such as its thermometer, which then reads the room."""
     if wire.use != "input":
         return ()
     found = []
