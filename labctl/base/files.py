@@ -4,7 +4,6 @@ import contextlib
 import errno
 import itertools
 import os
-import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,10 +14,9 @@ from labctl.base.errors import InputError
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Write to a temporary file that then replaces `path`. A power cut leaves the old file or the new."""
-    prefix = f"labctl-partial-{zlib.crc32(os.fsencode(path.name)):x}-"
-    draft = path.with_name(f"{prefix}{os.urandom(4).hex()}{path.suffix}")
+    # Not hidden, so that people see what a kill left. It cannot be told from a live draft, so it stays.
+    draft = path.with_name(f"labctl-partial-{os.urandom(6).hex()}{path.suffix}")
     try:
-        _remove(path.parent, prefix)  # what a killed attempt at the same file left
         draft.touch(exist_ok=False)
         yield draft
         with draft.open("rb+") as file:
@@ -30,13 +28,9 @@ def atomic_write(path: Path) -> Iterator[Path]:
             error.filename = str(path)
         raise
     finally:
-        _remove(path.parent, draft.stem)  # with the files that SQLite keeps beside a database
-
-
-def _remove(folder: Path, prefix: str) -> None:
-    with contextlib.suppress(OSError):
-        for file in folder.glob(f"{prefix}*"):
-            file.unlink()
+        for ending in ("", "-journal", "-wal", "-shm"):  # SQLite keeps these beside a database
+            with contextlib.suppress(OSError):
+                Path(f"{draft}{ending}").unlink()
 
 
 def _sync_folder(path: Path) -> None:

@@ -2,30 +2,23 @@ import contextlib
 import errno
 import os
 import stat
-import subprocess
-import sys
 
 import pytest
 
 from labctl.base.files import atomic_write
 
-KILLED = """
-import os, pathlib, sys
-from labctl.base.files import atomic_write
-with atomic_write(pathlib.Path(sys.argv[1])) as draft:
-    pathlib.Path(f"{draft}-journal").touch()
-    os._exit(0)
-"""
 
-
-def test_the_next_write_clears_what_a_killed_one_left_of_that_file_alone(tmp_path):
-    for name in ("copy[1].db", "other.db"):
-        subprocess.run([sys.executable, "-c", KILLED, tmp_path / name], check=True)
-    assert len(list(tmp_path.glob("labctl-partial-*"))) == 4
-    with atomic_write(tmp_path / "copy[1].db") as draft:
-        draft.write_text("whole")
-    assert (tmp_path / "copy[1].db").read_text() == "whole"
-    assert len(list(tmp_path.iterdir())) == 3
+def test_two_writers_of_one_file_each_publish_the_whole_of_theirs(tmp_path):
+    path = tmp_path / "copy.db"
+    with atomic_write(path) as first:
+        first.write_text("first ")
+        with atomic_write(path) as second:
+            second.write_text("second")
+        assert path.read_text() == "second"
+        with first.open("a") as file:
+            file.write("writer")
+    assert path.read_text() == "first writer"
+    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.parametrize(("code", "fails"), [("EIO", True), ("ENOSPC", True), ("EINVAL", False)])
