@@ -64,13 +64,17 @@ class Devices:
             supervisor.stopping = True  # since a driver's library can drop the cancellation
             task.cancel()
             await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)
+            task.cancel()
         # First by the driver that is connected, which is quickest; then by a new one, in case that one hangs.
         for limit_s in (STOP_LIMIT_S / 3, None):
             if supervisor in problems:
+                still_running = task and not task.done()
                 with contextlib.suppress(TimeoutError):
                     try:
                         async with asyncio.timeout(limit_s):
                             await supervisor.make_safe()
+                        if still_running:
+                            raise DeviceError("its driver would not stop, and may yet write.")
                         del problems[supervisor]
                     except DeviceError as error:
                         problems[supervisor] = str(error)

@@ -99,7 +99,7 @@ class Supervisor:
             self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
 
     async def make_safe(self) -> None:
-        """Write every safe value and see that it took. The task must have ended."""
+        """Write every safe value and see that it took. It lasts only if the task has ended."""
         if not self.session.connected:
             await self.session.close()
             await self.session.connect()
@@ -151,7 +151,7 @@ class Supervisor:
         refusal: DeviceError | None = None
         while job := self.writes.next_job(monotonic()):
             # What follows a refused write may depend on it, but nothing must keep an output from being safe.
-            if refusal and not self._is_stop(job):
+            if (refusal or self.stopping) and not self._is_stop(job):
                 continue
             try:
                 await self._carry_out(job)

@@ -68,8 +68,8 @@ async def test_a_driver_that_hangs_once_is_replaced_to_make_its_outputs_safe(tmp
         assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
 
 
-async def test_a_driver_that_drops_its_cancellation_writes_nothing_after_the_stop(tmp_path):
-    """As pymodbus does on Python 3.11, when the cancellation comes together with a reply."""
+async def test_a_driver_that_drops_its_cancellation_is_stopped_all_the_same(tmp_path):
+    """As `asyncio.wait_for` does on Python 3.11, when the cancellation comes together with a reply."""
     armed, reading = [], asyncio.Event()
 
     class Deaf(Modbus):
@@ -91,6 +91,48 @@ async def test_a_driver_that_drops_its_cancellation_writes_nothing_after_the_sto
         assert await rig.devices.stop() == []
         assert "device sick" not in [task.get_name() for task in asyncio.all_tasks()]
         assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
+
+
+def deaf_in_a_write(cancellations, writing, release):
+    """A driver whose first write of True outlasts so many cancellations, or lasts until `release`."""
+
+    class Deaf(Modbus):
+        async def write(self, channel, level):
+            if level and not writing.is_set():
+                writing.set()
+                for _ in range(cancellations):
+                    with contextlib.suppress(asyncio.CancelledError):
+                        await release.wait()
+            await super().write(channel, level)
+
+    return Deaf
+
+
+async def test_no_waiting_write_switches_an_output_on_after_the_stop(tmp_path):
+    writing = asyncio.Event()
+    async with (
+        emulated(tmp_path, DEVICES, *WIRES, wire("valve", "sick.relay3", "output")) as (stations, plans),
+        Scanned(with_driver(plans, deaf_in_a_write(1, writing, asyncio.Event()))) as rig,
+    ):
+        rig.write({"a.pump": True, "a.valve": True}, {})
+        await writing.wait()
+        assert await rig.devices.stop() == []
+        assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
+
+
+async def test_a_device_is_not_called_safe_while_a_write_may_yet_land(tmp_path, monkeypatch):
+    monkeypatch.setattr("labctl.devices.devices.STOP_LIMIT_S", 3.0)
+    writing, release = asyncio.Event(), asyncio.Event()
+    async with (
+        emulated(tmp_path, DEVICES, *WIRES) as (_, plans),
+        Scanned(with_driver(plans, deaf_in_a_write(10, writing, release))) as rig,
+    ):
+        rig.write({"a.pump": True}, {})
+        await writing.wait()
+        problems = await rig.devices.stop()
+        release.set()
+        await until(lambda: "device sick" not in [task.get_name() for task in asyncio.all_tasks()])
+        assert problems == ["sick may not be safe: its driver would not stop, and may yet write."]
 
 
 async def test_a_driver_with_a_bug_makes_its_readings_bad_and_is_made_anew(tmp_path, caplog):

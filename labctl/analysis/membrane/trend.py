@@ -47,7 +47,7 @@ class Rate:
 
 @dataclass(frozen=True)
 class DaysLeft:
-    """Days until a clean. Only `low` is set if the rate may be zero; `high` is None if it may fall to 0."""
+    """Days until a clean, with their interval. Each is None where the rate of fouling is too low to tell."""
 
     value: float | None
     low: float | None
