@@ -62,9 +62,9 @@ class Devices:
     async def _stop(self, supervisor: Supervisor, problems: dict[Supervisor, str]) -> None:
         if task := self._tasks.pop(supervisor, None):
             supervisor.stopping = True  # since a driver's library can drop the cancellation
-            task.cancel()
-            await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)
-            task.cancel()
+            for _ in range(2):
+                task.cancel()
+                await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)
         # First by the driver that is connected, which is quickest; then by a new one, in case that one hangs.
         for limit_s in (STOP_LIMIT_S / 3, None):
             if supervisor in problems:

@@ -120,6 +120,32 @@ async def test_no_waiting_write_switches_an_output_on_after_the_stop(tmp_path):
         assert stations["sick"].changes == [("relay2", True), ("relay2", False)]
 
 
+async def test_a_driver_that_ends_at_the_second_cancellation_is_not_replaced(tmp_path):
+    writing, drivers = asyncio.Event(), []
+
+    class Slow(Modbus):
+        async def connect(self):
+            drivers.append(self)
+            await super().connect()
+
+        async def write(self, channel, level):
+            if level:
+                writing.set()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.Event().wait()
+                await asyncio.Event().wait()
+            await super().write(channel, level)
+
+    async with (
+        emulated(tmp_path, DEVICES, *WIRES) as (_, plans),
+        Scanned(with_driver(plans, Slow)) as rig,
+    ):
+        rig.write({"a.pump": True}, {})
+        await writing.wait()
+        assert await rig.devices.stop() == []
+        assert len(drivers) == 1
+
+
 async def test_a_device_is_not_called_safe_while_a_write_may_yet_land(tmp_path, monkeypatch):
     monkeypatch.setattr("labctl.devices.devices.STOP_LIMIT_S", 3.0)
     writing, release = asyncio.Event(), asyncio.Event()
