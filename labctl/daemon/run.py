@@ -16,14 +16,15 @@ from labctl.base.frames import Command
 from labctl.base.signals import Event
 from labctl.control.commands import attempt_in_any_order
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
+from labctl.daemon.real_devices import live_engine
 from labctl.daemon.recipe_results import RecipeAnalyser
-from labctl.devices.devices import Devices
 from labctl.engine import simulated_rig
 from labctl.engine.calibration.calibrator import Calibrator
 from labctl.engine.engine import Engine
 from labctl.recording.files import claimed
 from labctl.remote import notify
 from labctl.rig.load import Rig
+from labctl.rig.watch import OLD_WIRING_OK
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,11 @@ _LOGGED_EVENTS = {
     "error",
     "gap",
     "loss",
+    "stall",
+    "recording",
+    "wiring",
+    "doubt",
+    "dose_outcome",
     "clock",
     "rig_changed",
     "prompt",
@@ -124,7 +130,7 @@ def _assemble(run: RunOptions, resources: contextlib.ExitStack) -> Daemon:
 
         site = open_site(address, rig)
         resources.enter_context(site.socket)
-    daemon = Daemon(engine := _engine(run))
+    daemon = Daemon(engine := _engine(run, resources))
     live, services = engine.live, daemon.services
     live.listeners.append(_log_event)
     services["calibration"] = Calibrator(engine, simulated_probes=run.simulated).run
@@ -148,12 +154,13 @@ def _assemble(run: RunOptions, resources: contextlib.ExitStack) -> Daemon:
     return daemon
 
 
-def _engine(run: RunOptions) -> Engine:
+def _engine(run: RunOptions, resources: contextlib.ExitStack) -> Engine:
     if not run.simulated:
-        return Engine(run.rig, Devices(run.rig.devices), run.recording)
+        return live_engine(run.rig, run.recording, resources)
     hardware = simulated_rig.simulated_hardware(run.rig, run.seed)
     engine = Engine(run.rig, hardware, run.recording, "simulated", run.speed)
     simulated_rig.connect_plants(engine, hardware)
+    engine.supply(OLD_WIRING_OK, True)
     recipes = {command.target.partition(".")[0] for command in run.commands if command.verb == "do"}
     if recipes or run.speed == math.inf:
         simulated_rig.add_operator(engine)

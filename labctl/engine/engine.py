@@ -13,23 +13,37 @@ from labctl.base.signals import Event, Reading
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
 from labctl.control import saved_state
-from labctl.control.program import RECORDING_OK, RIG
+from labctl.control.program import RIG
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import Hardware
+from labctl.engine.disk_watch import DiskWatch
 from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Live
 from labctl.engine.pace import Pace
 from labctl.engine.resuming import read_resume_point
-from labctl.recording.format import CHUNK_MS, Applied, ClockMark, Mode, SavedState, Session
+from labctl.recording.format import CHUNK_MS, Applied, Checkpoint, ClockMark, Mode, SavedState, Session
 from labctl.recording.recorder import MOST_WAITING, Recorder
 from labctl.recording.writer import Entry
 from labctl.rig.load import Rig
-from labctl.rig.watch import DISK_OK
 
 log = logging.getLogger(__name__)
 
-EDGE_EVENTS = frozenset({"started", "rig_changed", "clock", "loss", "fault", "calibration", "result"})
+EDGE_EVENTS = frozenset(
+    {
+        "started",
+        "rig_changed",
+        "clock",
+        "stall",
+        "loss",
+        "recording",
+        "wiring",
+        "mqtt",
+        "fault",
+        "calibration",
+        "result",
+    }
+)
 """The kinds of event that do not come from the scan, so that a replay does not make them again."""
 _CLOCK_STEP_MS = 1000
 _PULSE_WAIT_S = 0.5
@@ -64,7 +78,8 @@ class Engine:
         """JSON views of services such as calibration, for the HTTP API. Reading them is not recorded."""
         self._supplied: dict[str, Reading] = {}
         self._finishing = False
-        self._save_at_ms = self._noted_losses = 0
+        self._save_at_ms = 0
+        self.before_scan.append(DiskWatch(self).before_scan)
         self._open_session(mode, clock)
 
     def supply(self, name: str, reading: Reading) -> None:
@@ -77,6 +92,11 @@ class Engine:
         event = Event(self.live.time_ms / 1000, apparatus, kind, message, data)
         self.recorder.add(event)
         self.live.announce(event)
+
+    def restate(self) -> None:
+        """Have the next scan record every held value and its whole state, so that a file can begin there."""
+        self._save_at_ms = 0
+        self.scan.restate()
 
     def finish(self) -> None:
         """Make the next scan the last."""
@@ -151,7 +171,6 @@ class Engine:
         for prepare in self.before_scan:
             prepare(time_ms)
         applied = self.dispatcher.before_scan(time_ms)
-        self._watch_disk(time_ms)
         samples = self.conditioner.condition(time_ms / 1000, self.hardware.read(time_ms / 1000))
         if self._supplied:
             samples.update(self._supplied)
@@ -162,7 +181,8 @@ class Engine:
         entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
         if time_ms >= self._save_at_ms:
             self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
-            entries.append(SavedState(time_ms, saved_state.save(self.scan)))
+            text = saved_state.save(self.scan)
+            entries += [SavedState(time_ms, text), Checkpoint(time_ms, text)]
         if not self.recorder.add(*entries) and applied:
             self.recorder.add(Applied(time_ms, applied))
         self.live.publish(frame)
@@ -183,26 +203,6 @@ class Engine:
             stopped.cancel()
         cut = self.scan.io.frame.pulses_s  # by a stop that came meanwhile
         self.hardware.write({}, {name: s for name, s in pulses_s.items() if s and name not in cut})
-
-    def _watch_disk(self, time_ms: int) -> None:
-        recorder = self.recorder
-        is_full = recorder.backlog >= MOST_WAITING
-        self.supply(RECORDING_OK, recorder.problem is None and not is_full)
-        self.supply(
-            DISK_OK, recorder.free_bytes is None or recorder.free_bytes > self.rig.settings.low_disk * 1e9
-        )
-        lost = recorder.lost_scans - self._noted_losses
-        if (lost and not is_full) or recorder.replaced:
-            self.live.time_ms = time_ms
-            if recorder.replaced:
-                message = (
-                    f"the recording was damaged or removed. What is left of it is in {recorder.replaced.name}"
-                )
-            else:
-                message = f"{lost} scans were not recorded, since the recording could not be written"
-            self.announce(RIG, "loss", message, scans=lost)
-            recorder.replaced, self._noted_losses, self._save_at_ms = None, recorder.lost_scans, 0
-            self.scan.restate()
 
     def _watch_clock(self) -> None:
         step_ms = round(self._wall_clock_s() * 1000) - self.live.unix_ms(round(self.pace.now_ms()))

@@ -13,13 +13,17 @@ from labctl.base.errors import InputError
 from labctl.base.frames import Command
 from labctl.base.signals import Quality, Reading, Role, Signal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"LABC")
 CHUNK_MS = 600_000
 
 SCANS = Signal("scans", Role.DERIVED, decimals=0)
 """Not a signal of any rig: it has one sample for each scan that ran, so that a replay runs the same ones."""
 
+CHECKPOINT_TABLE = (
+    "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, state BLOB NOT NULL)"
+)
+"""All that format 2 adds to format 1."""
 SCHEMA = f"""
 CREATE TABLE sessions (
     start_ms INTEGER PRIMARY KEY, previous_end_ms INTEGER, mode TEXT NOT NULL, version TEXT NOT NULL,
@@ -40,6 +44,7 @@ CREATE TABLE commands (
     number INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, source TEXT NOT NULL, command TEXT NOT NULL,
     answer TEXT NOT NULL, ok INTEGER NOT NULL, applied_ms INTEGER);
 CREATE TABLE states (time_ms INTEGER PRIMARY KEY, state BLOB NOT NULL);
+{CHECKPOINT_TABLE};
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 """
@@ -94,6 +99,14 @@ class Applied:
 @dataclass(frozen=True)
 class SavedState:
     """The whole state of the scan just after `time_ms`, as JSON text."""
+
+    time_ms: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What a restart goes on from: the state just after `time_ms`, as JSON text. Only the newest is kept."""
 
     time_ms: int
     text: str

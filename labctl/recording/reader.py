@@ -22,6 +22,7 @@ from labctl.recording.chunks import Series, by_signal, join, to_series, unpack
 from labctl.recording.format import (
     DECODING_ERRORS,
     SCANS,
+    Checkpoint,
     CommandRecord,
     DamagedError,
     SavedState,
@@ -260,6 +261,15 @@ class Recording:
             return None
         with self._explained():
             return SavedState(row[0], zlib.decompress(row[1]).decode())
+
+    def checkpoint(self) -> Checkpoint | None:
+        """What a restart goes on from. Format 1 has none."""
+        if next(self.query("PRAGMA user_version"))[0] < 2:
+            return None
+        if (row := next(self.query("SELECT time_ms, state FROM checkpoint"), None)) is None:
+            return None
+        with self._explained():
+            return Checkpoint(row[0], zlib.decompress(row[1]).decode())
 
     def copy_to(self, path: Path) -> None:
         with closing(sqlite3.connect(path)) as copy, self._explained():

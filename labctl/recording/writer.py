@@ -15,10 +15,13 @@ from labctl.base.frames import Frame
 from labctl.base.signals import Event, Signal
 from labctl.recording.chunks import MOST_SAMPLES, Series, by_signal, pack, to_series
 from labctl.recording.format import (
+    CHECKPOINT_TABLE,
     CHUNK_MS,
+    FORMAT_VERSION,
     SCANS,
     SCHEMA,
     Applied,
+    Checkpoint,
     ClockMark,
     CommandRecord,
     SavedState,
@@ -29,7 +32,8 @@ from labctl.recording.format import (
 )
 from labctl.recording.reader import journal_frames, signals_of_last_session
 
-Entry = Frame | Event | CommandRecord | Applied | SavedState | ClockMark | Session
+_Row = Event | CommandRecord | Applied | SavedState | Checkpoint | ClockMark | Session
+Entry = Frame | _Row
 
 _LOCK_WAIT_S = 0.25
 
@@ -100,6 +104,9 @@ class Writer:
         before = self._signals, list(self._unsealed)
         self._db.execute("BEGIN IMMEDIATE")
         try:
+            if self._db.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                self._db.execute(CHECKPOINT_TABLE)
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             yield
             self._db.commit()
         except BaseException:
@@ -122,7 +129,7 @@ class Writer:
             extremes = float(np.fmin.reduce(part.values)), float(np.fmax.reduce(part.values))
             self._row("chunks", signal_id, *span, len(part), *extremes, pack(part, signal.decimals))
 
-    def _insert(self, entry: Event | CommandRecord | Applied | SavedState | ClockMark | Session) -> None:
+    def _insert(self, entry: _Row) -> None:
         match entry:
             case Event(time_s, apparatus, kind, message, data):
                 self._row("events", round(time_s * 1000), apparatus, kind, message, to_json(data))
@@ -134,6 +141,8 @@ class Writer:
                 self._db.executemany("UPDATE commands SET applied_ms = ? WHERE number = ?", rows)
             case SavedState(time_ms, text):
                 self._row("states", time_ms, zlib.compress(text.encode()))
+            case Checkpoint(time_ms, text):
+                self._row("checkpoint", 1, time_ms, zlib.compress(text.encode()))
             case ClockMark():
                 self._row("clock", *dataclasses.astuple(entry))
             case Session(start_ms, previous_end_ms, mode, version, rig_name, rig_files, signals):

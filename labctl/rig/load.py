@@ -149,6 +149,8 @@ class _Apparatus:
             parts.outputs[output.signal.name] = output
             parts.wires.append(wire)
             parts.setpoints |= setpoints
+            with table.place.blamed():
+                parts.alarms |= watch.watch_output(self.scope, output.signal)
         for name, table in self.tables("setpoints"):
             signal, value = signals.declare_setpoint(self.scope, name, table)
             parts.setpoints[signal.name] = value

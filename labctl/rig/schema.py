@@ -84,6 +84,7 @@ class RigFile(Settings):
     resume: Annotated[float, PlainValidator(_resume_within_s)] = math.inf
     manual_expiry: Annotated[PositiveSeconds, Field(le=LONGEST_MANUAL_S)] = 900.0
     low_disk: Annotated[float, in_unit("GB"), Field(ge=0)] = 1.0
+    new_recording: Literal["never", "monthly"] = "never"
     mqtt: MqttSettings = MqttSettings()
     web: WebSettings = WebSettings()
     notify: NotifySettings = NotifySettings()

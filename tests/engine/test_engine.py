@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from labctl.base.errors import InputError
+from labctl.engine import disk_watch
 from labctl.engine import engine as engine_module
 from labctl.engine.engine import Engine
 from labctl.engine.requests import parse_request
@@ -106,7 +107,7 @@ async def test_control_outlasts_the_disk_and_nothing_is_lost(tmp_path, trouble):
 
 
 async def test_the_buffer_is_bounded_and_losses_are_counted(tmp_path, monkeypatch):
-    for module in (recorder, engine_module):
+    for module in (recorder, engine_module, disk_watch):
         monkeypatch.setattr(module, "MOST_WAITING", 100)
     async with running(path := tmp_path / "a.db") as engine:
         with locked(path):

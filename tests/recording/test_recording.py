@@ -123,7 +123,7 @@ def test_a_backup_of_a_live_recording_is_whole(writer, tmp_path):
 
 def test_a_newer_format_is_refused(writer, tmp_path):
     with sqlite3.connect(tmp_path / "a.db") as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     for opening in (Recording, Writer):
         with pytest.raises(InputError, match="Upgrade labctl"):
             opening(tmp_path / "a.db")
