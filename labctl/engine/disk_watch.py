@@ -36,6 +36,8 @@ class DiskWatch:
         engine.supply(
             DISK_OK, recorder.free_bytes is None or recorder.free_bytes > engine.rig.settings.low_disk * 1e9
         )
+        while recorder.notices:
+            engine.announce(RIG, "recording", recorder.notices.popleft().message)
         lost = recorder.lost_scans - self._noted_losses
         if (lost and not is_full) or recorder.replaced:
             engine.live.time_ms = time_ms

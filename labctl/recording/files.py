@@ -6,7 +6,7 @@ import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, RefusedError
 from labctl.base.files import damaged_name, output_file
 from labctl.recording.reader import Recording
 
@@ -17,7 +17,9 @@ log = logging.getLogger(__name__)
 def claimed(path: Path) -> Iterator[None]:
     """Lock a recording against other writers. The lock is the system's, so no crash can leave it standing."""
     if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"{path}: cannot be a recording. Give a file in a folder that exists.")
+        # A whole path may lead to a disk that is not mounted yet, and systemd never retries bad input.
+        kind = RefusedError if path.is_absolute() and not path.exists() else InputError
+        raise kind(f"{path}: cannot be a recording. Give a file in a folder that exists.")
     lock_path = path.resolve().with_name(f"{path.resolve().name}.lock")
     try:
         lock_path.touch()
@@ -27,8 +29,8 @@ def claimed(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path}: you may not write in this folder. Choose another with --recording."
         ) from None
-    except OSError as error:
-        log.error("cannot lock %s: %s. Control goes on.", path, error.strerror)
+    except (OSError, sqlite3.OperationalError) as error:
+        log.error("cannot lock %s: %s. Control goes on.", path, error)
         yield
         return
     with contextlib.closing(lock):
@@ -39,7 +41,9 @@ def claimed(path: Path) -> Iterator[None]:
         except sqlite3.OperationalError:
             is_ours = False
         if not is_ours:
-            raise InputError(f"{path}: another labctl is writing it. Stop that one, or choose another file.")
+            raise RefusedError(
+                f"{path}: another labctl is writing it. Stop that one, or choose another file."
+            )
         try:
             yield
         finally:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import math
 import sqlite3
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -12,7 +14,7 @@ import numpy as np
 
 from labctl.base.files import atomic_write
 from labctl.base.frames import Frame
-from labctl.base.signals import Event, Signal
+from labctl.base.signals import Event, Quality, Signal
 from labctl.recording.chunks import MOST_SAMPLES, Series, by_signal, pack, to_series
 from labctl.recording.format import (
     CHECKPOINT_TABLE,
@@ -35,6 +37,19 @@ from labctl.recording.reader import journal_frames, signals_of_last_session
 _Row = Event | CommandRecord | Applied | SavedState | Checkpoint | ClockMark | Session
 Entry = Frame | _Row
 
+ENTRY_ERRORS = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+    sqlite3.DataError,
+    sqlite3.IntegrityError,
+    sqlite3.InterfaceError,
+    sqlite3.ProgrammingError,
+)
+"""What a write raises when an entry is at fault and not the disk, so that no retry can help."""
 _LOCK_WAIT_S = 0.25
 
 
@@ -51,13 +66,15 @@ class Writer:
     def __init__(self, path: Path) -> None:
         if not path.exists() or not path.stat().st_size:
             _create(path.resolve())
+        self.worked_s = time.monotonic()
+        """When the last row was handed to SQLite, which tells a long write from one that hangs."""
         self._db = sqlite3.connect(path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False)
         try:
             check_format(self._db, path)
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = FULL")
             self._signals = signals_of_last_session(self._db)
-            self._unsealed = journal_frames(self._db)
+            self._unsealed = [self._sift_frame(frame, []) for frame in journal_frames(self._db)]
         except BaseException:
             self._db.close()
             raise
@@ -79,11 +96,24 @@ class Writer:
                 for event in entry.events:
                     self._insert(event)
             # Only what is still unsealed goes into the journal, so a fast run hardly uses it.
-            rows = (
-                (frame.time_ms, to_json(frame.samples), to_json(frame.dated_ms) if frame.dated_ms else None)
-                for frame in self._unsealed[journalled:]
-            )
-            self._db.executemany("INSERT INTO journal VALUES (?, ?, ?)", rows)
+            for frame in self._unsealed[journalled:]:
+                # Or it would fail only when it is sealed, and every reader until then.
+                if self._unfit(frame):
+                    raise ValueError(f"a sample at {frame.time_ms} ms does not fit its signal")
+                dated = to_json(frame.dated_ms) if frame.dated_ms else None
+                self._row("journal", frame.time_ms, to_json(frame.samples), dated)
+
+    def sift(self, entries: Iterable[Entry]) -> tuple[list[Entry], list[object]]:
+        """Part what can be written from what cannot: entries, and the names of samples. Writes nothing."""
+        kept: list[Entry] = []
+        left_out: list[object] = []
+        with self._transaction(commit=False):
+            for entry in entries:
+                if isinstance(entry, Frame):
+                    kept.append(self._sift_frame(entry, left_out))
+                elif self._can_insert(entry, left_out):
+                    kept.append(entry)
+        return kept, left_out
 
     def write_series(self, name: str, series: Series) -> None:
         """Store a whole column at once, for an import. The times of its rows go under `SCANS.name`."""
@@ -100,7 +130,7 @@ class Writer:
         self._db.close()
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def _transaction(self, *, commit: bool = True) -> Iterator[None]:
         before = self._signals, list(self._unsealed)
         self._db.execute("BEGIN IMMEDIATE")
         try:
@@ -108,11 +138,35 @@ class Writer:
                 self._db.execute(CHECKPOINT_TABLE)
                 self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             yield
-            self._db.commit()
-        except BaseException:
+            if commit:
+                self._db.commit()
+                before = self._signals, self._unsealed
+        finally:
             self._signals, self._unsealed = before
             self._db.rollback()
-            raise
+
+    def _unfit(self, frame: Frame) -> set[str]:
+        unfit = {name for name, x in frame.samples.items() if not _fits(self._signals.get(name), x)}
+        return unfit | {
+            n for n, ms in frame.dated_ms.items() if n not in frame.samples or type(ms) is not int
+        }
+
+    def _sift_frame(self, frame: Frame, left_out: list[object]) -> Frame:
+        left_out += (unfit := self._unfit(frame))
+        samples = {
+            n: Quality.BAD if n in unfit else x for n, x in frame.samples.items() if n in self._signals
+        }
+        dated_ms = {name: time_ms for name, time_ms in frame.dated_ms.items() if name not in unfit}
+        events = [event for event in frame.events if self._can_insert(event, left_out)]
+        return Frame(frame.time_ms, samples, dated_ms, events)
+
+    def _can_insert(self, entry: _Row, left_out: list[object]) -> bool:
+        try:
+            self._insert(entry)
+        except ENTRY_ERRORS:
+            left_out.append(entry)
+            return False
+        return True
 
     def _seal(self) -> None:
         for name, column in by_signal(self._unsealed).items():
@@ -140,9 +194,9 @@ class Writer:
                 rows = ((time_ms, number) for number in numbers)
                 self._db.executemany("UPDATE commands SET applied_ms = ? WHERE number = ?", rows)
             case SavedState(time_ms, text):
-                self._row("states", time_ms, zlib.compress(text.encode()))
+                self._row("states", time_ms, zlib.compress(_utf8(text)))
             case Checkpoint(time_ms, text):
-                self._row("checkpoint", 1, time_ms, zlib.compress(text.encode()))
+                self._row("checkpoint", 1, time_ms, zlib.compress(_utf8(text)))
             case ClockMark():
                 self._row("clock", *dataclasses.astuple(entry))
             case Session(start_ms, previous_end_ms, mode, version, rig_name, rig_files, signals):
@@ -162,5 +216,20 @@ class Writer:
         return int(found[0] if found else self._row(table, None, *columns.values()))
 
     def _row(self, table: str, *values: object) -> int:
+        self.worked_s = time.monotonic()
         marks = ",".join("?" * len(values))
+        values = tuple(_utf8(value).decode() if isinstance(value, str) else value for value in values)
         return self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values).lastrowid or 0
+
+
+def _utf8(text: str) -> bytes:
+    """Half of a surrogate pair, which JSON can carry and UTF-8 cannot, becomes its JSON escape."""
+    return text.encode(errors="backslashreplace")
+
+
+def _fits(declared: tuple[int, Signal] | None, reading: object) -> bool:
+    if declared is None or isinstance(reading, Quality):
+        return declared is not None
+    if declared[1].type == "state":
+        return isinstance(reading, str) and reading in declared[1].choices
+    return isinstance(reading, int | float) and math.isfinite(reading)

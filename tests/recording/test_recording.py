@@ -7,27 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Frame
-from labctl.base.signals import Quality, Role, Signal
+from labctl.base.signals import Quality
 from labctl.recording.chunks import pack, to_series, unpack
 from labctl.recording.files import back_up, claimed
-from labctl.recording.format import ClockMark, DamagedError, Session
+from labctl.recording.format import DamagedError
 from labctl.recording.overview import overview
 from labctl.recording.reader import Recording
 from labctl.recording.writer import Writer
 from support import ROOT
-
-TMP = Signal("a.tmp", Role.INPUT, unit="kPa", decimals=2)
-PHASE = Signal("a.phase", Role.DERIVED, "state", choices=("on", "off"), held=True)
-
-
-def session(start_ms=0, signals=(TMP, PHASE)):
-    return [Session(start_ms, None, "live", "0", "a", {"a.toml": ""}, signals), ClockMark(start_ms, 10**12)]
-
-
-def frames(seconds):
-    return [Frame(t * 1000, {"a.tmp": t % 100 / 100}) for t in seconds]
+from support.disks import PHASE, TMP, frames, session
 
 
 @pytest.fixture
@@ -132,8 +122,13 @@ def test_a_newer_format_is_refused(writer, tmp_path):
 def test_only_one_may_claim_a_recording(tmp_path):
     with (
         claimed(tmp_path / "a.db"),
-        pytest.raises(InputError, match="another labctl"),
+        pytest.raises(RefusedError, match="another labctl"),
         claimed(tmp_path / "a.db"),
     ):
         pass
     assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_may_yet_be_mounted_is_no_bad_input(tmp_path):
+    with pytest.raises(RefusedError, match="folder that exists"), claimed(tmp_path / "usb" / "a.db"):
+        pass
