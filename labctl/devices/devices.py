@@ -26,17 +26,20 @@ class Devices:
             for channel, binding in supervisor.plan.bindings.items()
         }
         self._tasks: dict[Supervisor, asyncio.Task[None]] = {}
+        self._stopped: list[Supervisor] = []
 
     async def start(self) -> None:
         for supervisor in self._supervisors:
             self._tasks[supervisor] = supervisor.start()
 
     def read(self, now_s: float) -> dict[str, Reading]:
-        return {
-            name: reading
-            for supervisor in self._supervisors
-            for name, reading in supervisor.take_readings().items()
-        }
+        readings: dict[str, Reading] = {}
+        for supervisor in self._supervisors:
+            readings |= supervisor.take_readings()
+        for supervisor in self._stopped:
+            supervisor.pulses.give_up()
+            readings |= supervisor.pulses.take((), 0.0)
+        return readings
 
     def write(self, outputs: Mapping[str, Value], pulses_s: Mapping[str, float]) -> None:
         for signal, value in outputs.items():
@@ -50,6 +53,8 @@ class Devices:
 
     async def stop(self) -> list[str]:
         supervisors, self._supervisors = self._supervisors, []
+        for supervisor in supervisors:
+            supervisor.stopping = True  # at once, and since a driver's library can drop the cancellation
         problems = {each: f"no answer in {STOP_LIMIT_S:g} s." for each in supervisors if each.writes.safe}
         if supervisors:
             stops = [asyncio.create_task(self._stop(supervisor, problems)) for supervisor in supervisors]
@@ -57,11 +62,11 @@ class Devices:
             for task in hung:
                 task.cancel()
         self._links.close()
+        self._stopped += supervisors
         return [f"{each.plan.name} may not be safe: {problem}" for each, problem in problems.items()]
 
     async def _stop(self, supervisor: Supervisor, problems: dict[Supervisor, str]) -> None:
         if task := self._tasks.pop(supervisor, None):
-            supervisor.stopping = True  # since a driver's library can drop the cancellation
             for _ in range(2):
                 task.cancel()
                 await asyncio.wait([task], timeout=STOP_LIMIT_S / 10)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import queue
 import re
 import threading
@@ -67,6 +68,7 @@ class _SharedLine:
         self.port: Port | None = None
         self.users = 0
         self.free_at = 0.0
+        self.links: list[PortLink] = []
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         # Not an executor: Python waits for those at exit, and a call into a device may never return.
         threading.Thread(target=self._work, name="labctl-line", daemon=True).start()
@@ -119,18 +121,37 @@ class PortLink(Link):
         self._timeout_s = timeout_s
         self._port: Port | None = None
         self._gave_up_at: float | None = None
+        self._slowest_s = 0.0
+        self.needed_at = math.inf
+        """When a pulse must be ended. Neighbours on the line begin nothing that is likely to last so long."""
+        line.links.append(self)
 
     async def ask(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         if self._gave_up_at is not None:
             # Leave room for a late reply, without keeping the line from the other devices.
             await asyncio.sleep(self._gave_up_at + self._timeout_s - time.monotonic())
-        return await self.call(lambda: self._open_and_exchange(request, parse))
+        while (reply := await self.call(lambda: self._take_turn(request, parse))) is None:  # noqa: ASYNC110
+            await asyncio.sleep(POLL_S)
+        return reply
 
     async def call(self, blocking: Callable[[], T]) -> T:
         return await self._line.submit(blocking)
 
     async def close(self) -> None:
+        self.needed_at = math.inf
         await self._line.submit(self._release_port, always=True)
+
+    def _take_turn(self, request: bytes, parse: Callable[[bytes], T | None]) -> T | None:
+        """Make the exchange, or give None if it has to wait for the end of a neighbour's pulse."""
+        began_at = time.monotonic()
+        needed_at = min(link.needed_at for link in self._line.links)
+        # Two devices that both have pulses to end must not wait for each other.
+        if self.needed_at == math.inf and needed_at < began_at + 1.5 * self._slowest_s + POLL_S:
+            return None
+        try:
+            return self._open_and_exchange(request, parse)
+        finally:
+            self._slowest_s = max(time.monotonic() - began_at, 0.9 * self._slowest_s)
 
     def _release_port(self) -> None:
         if self._port and self._port is self._line.port:

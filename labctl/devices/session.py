@@ -14,6 +14,10 @@ T = TypeVar("T")
 _CLOSE_LIMIT_S = 1.0
 
 
+class DriverFailed(DeviceError):
+    """The driver raised something else than a `DeviceError`, so nobody knows how far it got."""
+
+
 class DriverSession:
     """Calls a driver, and turns whatever goes wrong in it into a `DeviceError`."""
 
@@ -43,7 +47,7 @@ class DriverSession:
         except OSError as error:
             raise NoReply(str(error)) from error
         except Exception as error:
-            raise DeviceError(f"the driver failed: {error!r}") from error
+            raise DriverFailed(f"the driver failed: {error!r}") from error
 
     async def connect(self) -> None:
         await self.limited(self._connect())

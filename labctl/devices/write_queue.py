@@ -1,13 +1,13 @@
 """`WriteQueue`: one device's wanted and written output levels, and the writes and pulses still to send."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from labctl.devices.bindings import Binding
 from labctl.devices.driver import Bad, Level
 
-_TIMER_SLACK_S = 0.5
+TIMER_SLACK_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,13 @@ class WriteQueue:
         self.written, self.ends, self._timed_until = {}, {}, {}
         self.queue = [WriteJob(channel, level) for channel, level in levels.items()]
 
+    def restore(self, levels: Mapping[str, Level], spared: Collection[str]) -> None:
+        """Write `levels` again, ahead of the waiting pulses, and leave the `spared` channels as they are."""
+        kept = [job for job in self.queue if isinstance(job, PulseJob) or job.channel in spared]
+        self.written = {channel: level for channel, level in self.written.items() if channel in spared}
+        self.queue = [WriteJob(channel, level) for channel, level in levels.items() if channel not in spared]
+        self.queue += kept
+
     def next_job(self, now: float) -> WriteJob | PulseJob | None:
         for channel, end in self.ends.items():
             if end <= now:
@@ -65,24 +72,25 @@ class WriteQueue:
             return None
         return max(1, math.ceil(round(pulse.seconds / step_s, 6))) * step_s
 
+    def needs_ending(self, pulse: PulseJob) -> bool:
+        """Whether a write must end it. A coarse timer is only the backstop for a pulse between its steps."""
+        timer_s = self.timer_s(pulse)
+        return timer_s is None or timer_s - pulse.seconds > 0.005
+
     def done(self, job: WriteJob | PulseJob, now: float) -> None:
         self.ends.pop(job.channel, None)
         self._timed_until.pop(job.channel, None)
         if isinstance(job, WriteJob):
             self.written[job.channel] = job.level
             return
-        timer_s = self.timer_s(job)
-        self._timed_until[job.channel] = now + (timer_s or job.seconds) + _TIMER_SLACK_S
-        # A coarse timer is only the backstop for a pulse that falls between its steps.
-        if timer_s is None or timer_s - job.seconds > 0.005:
+        self._timed_until[job.channel] = now + (self.timer_s(job) or job.seconds) + TIMER_SLACK_S
+        if self.needs_ending(job):
             self.ends[job.channel] = now + job.seconds
 
-    def mismatched(self, found: Mapping[str, Level | Bad], now: float) -> list[str]:
-        """The signals whose channels do not read back as they were written."""
-        return [
-            self._bindings[channel].signal
+    def compare(self, found: Mapping[str, Level | Bad], now: float) -> dict[str, bool]:
+        """Whether each channel that can be judged now reads back as it was written."""
+        return {
+            channel: self._bindings[channel].channel.agrees(level, found[channel])
             for channel, level in self.written.items()
-            if channel in found
-            and now >= self._timed_until.get(channel, now)
-            and not self._bindings[channel].channel.agrees(level, found[channel])
-        ]
+            if channel in found and now >= self._timed_until.get(channel, now)
+        }

@@ -19,6 +19,7 @@ _FAULTS = {
     "silent": "hears nothing and says nothing",
     "unplugged": "its port is gone, for every device on it",
     "power-cycle": "restarts once, with its outputs off",
+    "stuck": "the outputs that are on now stay as they are, whatever is written",
 }
 _LINE_FAULTS = {
     "mute": "obeys, but its replies are lost",
@@ -44,6 +45,8 @@ class Station(ABC):
             if active:
                 self.terminals.power_off()
                 await self.restart()
+        elif fault == "stuck":
+            self.terminals.stuck = {name for name, level in self.terminals.levels.items() if level and active}
         elif fault == "unplugged":
             await (self.stop() if active else self.start())
         else:

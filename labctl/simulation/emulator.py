@@ -22,6 +22,8 @@ class Terminals:
         }
         """An input is NaN while its sensor has failed."""
         self.writes = 0
+        self.stuck: set[str] = set()
+        """The outputs that keep their level, whatever is written."""
         self.on_change: Callable[[str, Level], None] = lambda channel, level: None
         self._timers: dict[str | None, asyncio.TimerHandle] = {}
 
@@ -29,7 +31,7 @@ class Terminals:
         """Drive an output, which ends a pulse on it."""
         self.writes += 1
         self._cancel(channel)
-        if self.levels[channel] != level:
+        if self.levels[channel] != level and channel not in self.stuck:
             self.levels[channel] = level
             self.on_change(channel, level)
 
