@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+import types
 import typing
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
@@ -9,20 +10,69 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+)
 
+from labctl.base import waivers
 from labctl.base.errors import InputError, error_prefix, suggest
 from labctl.base.text import bom_encoding
 from labctl.base.units import parse_quantity
 
 LARGEST_FILE_BYTES = 1_000_000
 _OTHER_KINDS = {b"SQLite format 3\0": "a recording", b"PK\3\4": "a workbook or a zip archive"}
+_BOUNDS = ("greater_than", "less_than", "multiple_of", "too_long", "too_short", "string_too")
 
 
 class Settings(BaseModel):
     """One table of a settings file. A key that nobody reads is an error, since it is probably a typo."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _unless_waived(cls, given: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        try:
+            return validate(given)
+        except ValidationError as error:
+            waiving, problems = waivers.in_force.get(), error.errors()
+            if not (
+                waiving and waiving.bounds and all(each["type"].startswith(_BOUNDS) for each in problems)
+            ):
+                raise
+        field = cls.model_fields[key := str(info.field_name)]
+        problem = (
+            f"{field.alias or key} is {given!r:.60}, but now {problems[0]['msg'].removeprefix('Input ')}."
+        )
+        waivers.waive(InputError(f"{waiving.place}: {problem}"), "kept as it was")
+        return TypeAdapter(_unbounded(field.rebuild_annotation())).validate_python(
+            given, context=info.context
+        )
+
+
+def _unbounded(annotation: Any) -> Any:
+    """The same type with its validators, such as that of a unit, and without its bounds."""
+    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Annotated:
+        validators = AfterValidator | BeforeValidator | PlainValidator | WrapValidator
+        return Annotated[
+            _unbounded(parts[0]), None, *(each for each in parts if isinstance(each, validators))
+        ]
+    if origin is None:
+        return annotation
+    generic: Any = typing.Union if origin is types.UnionType else origin
+    return generic[tuple(map(_unbounded, parts))]
 
 
 _SettingsT = TypeVar("_SettingsT", bound=BaseModel)
@@ -89,6 +139,8 @@ class TomlTable:
     place: Place
 
     def parse(self, model: type[_SettingsT], context: object = None) -> _SettingsT:
+        if waiving := waivers.in_force.get():
+            waiving.place = self.place
         try:
             return model.model_validate(self.data, context=context)
         except ValidationError as error:

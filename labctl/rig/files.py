@@ -9,10 +9,12 @@ from typing import Any
 from labctl.base.errors import InputError, suggest
 from labctl.base.examples import EXAMPLES
 from labctl.base.settings import Place, TomlTable, parse_toml, read_text
+from labctl.base.waivers import waive
+from labctl.control.recipes.catalogue import UNREADABLE
 from labctl.rig.schema import RigFile
 
 _RECIPES = "recipes"
-_RECIPE_FILE = re.compile(rf"{_RECIPES}/([a-z0-9][a-z0-9_-]{{0,47}})\.toml")
+_RECIPE_FILE = re.compile(rf"{_RECIPES}/[a-z0-9][a-z0-9_-]{{0,47}}\.toml")
 _MOST_RECIPES = 100
 
 
@@ -43,21 +45,42 @@ def read_files(path: Path) -> dict[str, str]:
 def _read_recipes(folder: Path) -> dict[str, str]:
     # Editors and file managers leave hidden copies and locks behind.
     paths = [path for path in folder.glob("*.[tT][oO][mM][lL]") if not path.name.startswith((".", "~"))]
-    if len(paths) > _MOST_RECIPES:
-        raise InputError(f"{folder}: holds more than {_MOST_RECIPES} recipes. Move the old ones elsewhere.")
-    texts = {}
-    for path in sorted(paths):
-        name = f"{_RECIPES}/{path.name.lower()}"
-        if name in texts or not _RECIPE_FILE.fullmatch(name):
-            raise InputError(
-                f"{path}: a recipe needs a name of its own, of letters, digits, - and _. Rename the file."
-            )
-        texts[name] = read_text(path)
+    texts: dict[str, str] = {}
+    for number, path in enumerate(sorted(paths)):
+        name = _printable(f"{_RECIPES}/{path.name.lower()}")
+        try:
+            if number >= _MOST_RECIPES:
+                raise InputError(
+                    f"{folder}: holds more than {_MOST_RECIPES} recipes. Move the old ones elsewhere."
+                )
+            if name in texts or not _RECIPE_FILE.fullmatch(name):
+                raise InputError(
+                    f"{path}: a recipe needs a name of its own, of letters, digits, - and _. Rename the file."
+                )
+            texts[name] = read_text(path)
+        except InputError as error:
+            reason = _printable(str(error))
+            waive(InputError(reason), f"the recipe {_recipe_name(name)} is disabled")
+            # Not left out, or a shipped recipe of that name would run in its place.
+            texts[name] = UNREADABLE + reason
     return texts
 
 
+def _printable(text: str) -> str:
+    """The name of a file need not be valid text."""
+    return text.encode("utf-8", "replace").decode()
+
+
+def _recipe_name(file: str) -> str:
+    return file.removeprefix(f"{_RECIPES}/").removesuffix(".toml")
+
+
 def recipe_texts(files: Mapping[str, str]) -> dict[str, str]:
-    return {match[1]: text for name, text in files.items() if (match := _RECIPE_FILE.fullmatch(name))}
+    return {
+        _recipe_name(name): text
+        for name, text in files.items()
+        if _RECIPE_FILE.fullmatch(name) or text.startswith(UNREADABLE)
+    }
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,20 @@
 """The recipes that one apparatus offers."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from labctl.base.errors import InputError, suggest
+from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.settings import Place
-from labctl.control.recipes.plan import Kind, Plan, make_plan, parse_recipe, spell_parameters
+from labctl.base.waivers import waive
+from labctl.control.recipes.plan import Kind, Plan, RecipeFile, make_plan, parse_recipe, spell_parameters
 from labctl.control.recipes.state import RecipeRun
 from labctl.control.recipes.steps import StepScope
+
+UNREADABLE = "# labctl could not take this file: "
+"""With the reason after it, this stands in for the text of a recipe, also in a recording."""
 
 
 class RecipeCatalogue:
@@ -18,16 +24,31 @@ class RecipeCatalogue:
         """Checks every recipe against the apparatus, so that `labctl check` finds a broken one."""
         self._scope, self._kind = scope, kind
         self._plan = functools.lru_cache(maxsize=4)(self._make_plan)
+        # Steps are planned again at each start of a recipe, and need the waivers that they were loaded with.
+        self._as_loaded = contextvars.copy_context()
+        self._recipes: dict[str, RecipeFile] = {}
+        self._broken: dict[str, str] = {}
+        self._defaults: dict[str, dict[str, str]] = {}
+        self.listing: dict[str, dict[str, Any]] = {}
         for name in omit:
-            if name not in scope.recipes:
-                raise InputError(f"omit: there is no recipe '{name}'. {suggest(name, scope.recipes)}")
-        files = {name: parse_recipe(name, text) for name, text in scope.recipes.items() if name not in omit}
-        self._recipes = {name: each for name, each in files.items() if kind in each.kinds or not each.kinds}
-        with Place("defaults").blamed():
-            self._defaults = {name: self._spell(name, given) for name, given in defaults.items()}
-        self.listing = {name: self._check(name) for name in self._recipes}
+            with self._disabled_if_broken(name):
+                if name not in scope.recipes:
+                    raise InputError(f"omit: there is no recipe '{name}'. {suggest(name, scope.recipes)}")
+        for name, text in scope.recipes.items():
+            with self._disabled_if_broken(name):
+                if name not in omit:
+                    self._add(name, text)
+        for name, given in defaults.items():
+            with self._disabled_if_broken(name), Place("defaults").blamed():
+                if name not in self._broken:
+                    self._defaults[name] = self._spell(name, given)
+        for name in list(self._recipes):
+            with self._disabled_if_broken(name):
+                self.listing[name] = self._check(name)
 
     def new_run(self, name: str, given: Mapping[str, object]) -> RecipeRun:
+        if name in self._broken:
+            raise RefusedError(f"the recipe {name} is disabled: {self._broken[name]}")
         parameters = self._spell(name, {**self._defaults.get(name, {}), **given})
         run = RecipeRun(name, self._scope.recipes[name], parameters)
         self.plan(run)
@@ -41,7 +62,25 @@ class RecipeCatalogue:
         return plan
 
     def _make_plan(self, name: str, text: str, parameters: tuple[tuple[str, str], ...]) -> Plan:
-        return make_plan(name, parse_recipe(name, text), dict(parameters), self._kind, self._scope)
+        return self._as_loaded.copy().run(
+            lambda: make_plan(name, parse_recipe(name, text), dict(parameters), self._kind, self._scope)
+        )
+
+    @contextlib.contextmanager
+    def _disabled_if_broken(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            waive(error, f"the recipe {name} is disabled")
+            self._broken[name] = str(error)
+            self._recipes.pop(name, None)
+
+    def _add(self, name: str, text: str) -> None:
+        if text.startswith(UNREADABLE):
+            raise InputError(text.removeprefix(UNREADABLE))
+        recipe = parse_recipe(name, text)
+        if self._kind in recipe.kinds or not recipe.kinds:
+            self._recipes[name] = recipe
 
     def _spell(self, name: str, given: Mapping[str, object]) -> dict[str, str]:
         if name not in self._recipes:
