@@ -37,6 +37,7 @@ class Console(logging.Handler):
     def __init__(self, descriptor: int) -> None:
         super().__init__()
         self._lines: queue.Queue[str | None] = queue.Queue(_MOST_LINES_WAITING)
+        self._dropped = 0
         self._thread = threading.Thread(target=self._write, args=[descriptor], name="console", daemon=True)
         self._thread.start()
         atexit.register(self._drain)
@@ -46,9 +47,12 @@ class Console(logging.Handler):
 
     def print(self, line: str | None) -> None:
         try:
+            if self._dropped:
+                self._lines.put_nowait(f"{self._dropped} lines of the log were dropped: nothing read them")
+                self._dropped = 0
             self._lines.put_nowait(line)
         except queue.Full:
-            return
+            self._dropped += 1
 
     def _write(self, descriptor: int) -> None:
         while (line := self._lines.get()) is not None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
@@ -16,6 +17,8 @@ from labctl.control.scan import Scan
 from labctl.recording.format import ClockMark, Mode
 from labctl.rig.load import Rig
 
+log = logging.getLogger(__name__)
+
 MOST_EVENTS_WAITING = 1000
 
 
@@ -25,6 +28,8 @@ class Feed:
     def __init__(self) -> None:
         self.changed: set[str] = set()
         self.events: deque[Event] = deque(maxlen=MOST_EVENTS_WAITING)
+        self.dropped = 0
+        """How many events made room for newer ones."""
         self.ready = asyncio.Event()
 
     async def wait(self) -> set[str]:
@@ -43,6 +48,7 @@ class Live:
         self.actions = list_actions(rig.program)
         self.listeners: list[Callable[[Event], None]] = []
         """Called at once with each event, so they must be quick."""
+        self._failed_listeners: list[Callable[[Event], None]] = []
         self._sampled_ms: dict[str, int] = {}
         self._feeds: list[Feed] = []
 
@@ -71,10 +77,17 @@ class Live:
 
     def announce(self, event: Event) -> None:
         for feed in self._feeds:
+            if len(feed.events) == MOST_EVENTS_WAITING:
+                feed.dropped += 1
             feed.events.append(event)
             feed.ready.set()
         for listener in self.listeners:
-            listener(event)
+            try:
+                listener(event)
+            except Exception:
+                if listener not in self._failed_listeners:
+                    self._failed_listeners.append(listener)
+                    log.exception("%r failed on the event '%s'. Control goes on.", listener, event.message)
 
     def unix_ms(self, time_ms: int) -> int:
         return self.clock.unix_ms + time_ms - self.clock.time_ms
