@@ -3,15 +3,24 @@
 import errno
 import socket
 
-from labctl.base.errors import InputError
+from labctl.base.errors import InputError, RefusedError
+
+_FIRST_UNPRIVILEGED_PORT, _LAST_PORT = 1024, 65535
 
 
 def listen(host: str, port: int, what: str, option: str) -> socket.socket:
+    """Raises `RefusedError` if a later try may succeed: ports come free, and addresses appear after boot."""
+
+    def message(why: object) -> str:
+        return f"{what} cannot listen on {host}:{port}: {why}. Choose another with {option}."
+
+    if port > _LAST_PORT:
+        raise InputError(message(f"the last port is {_LAST_PORT}"))
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except (OSError, OverflowError) as error:
-        in_use = getattr(error, "errno", None) == errno.EADDRINUSE
-        why = "it is in use, perhaps by another labctl" if in_use else str(error)
-        raise InputError(
-            f"{what} cannot listen on {host}:{port}: {why}. Choose another with {option}."
-        ) from None
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise RefusedError(message("it is in use, perhaps by another labctl")) from None
+        if error.errno != errno.EACCES or port >= _FIRST_UNPRIVILEGED_PORT:
+            raise RefusedError(message(error)) from None
+    raise InputError(message(f"you may not use a port under {_FIRST_UNPRIVILEGED_PORT}"))

@@ -1,6 +1,7 @@
 """Arguments and options that the commands for a rig share."""
 
 import math
+import re
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +21,15 @@ BrokerOption = Annotated[
 WebOption = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens, or off.")
 ]
+NameOption = Annotated[
+    str | None, option("--name", "NAME", "Use the topics labctl/NAME/, and not those of the rig's own name.")
+]
+
+
+def checked_name(name: str | None) -> str | None:
+    if name is not None and not re.fullmatch(r"[A-Za-z0-9_-]{1,48}", name):
+        raise InputError(f"--name {name}: cannot be part of a topic. Use up to 48 letters, digits, - and _")
+    return name
 
 
 def parse_speed(text: str) -> float:

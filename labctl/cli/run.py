@@ -6,14 +6,17 @@ from typing import Annotated
 
 import typer
 
-from labctl.base.errors import InputError, error_prefix
+from labctl.base.errors import InputError, RefusedError, error_prefix
 from labctl.cli._options import option
+from labctl.cli._retry import refuse_if_unmounted, retry_if_unreachable
 from labctl.cli._run import (
     BrokerOption,
+    NameOption,
     RigArgument,
     SetOption,
     WebOption,
     assignment,
+    checked_name,
     parse_speed,
     set_commands,
 )
@@ -22,6 +25,7 @@ app = typer.Typer()
 
 
 @app.command()
+@retry_if_unreachable()
 def run(
     rig: RigArgument,
     sim: Annotated[
@@ -40,6 +44,7 @@ def run(
     ] = None,
     broker: BrokerOption = None,
     web: WebOption = None,
+    name: NameOption = None,
 ) -> None:
     """Run a rig until it is stopped."""
     from labctl.base.examples import EXAMPLES
@@ -59,10 +64,16 @@ def run(
     commands = set_commands(settings)
     for apparatus, words in (assignment("--recipe", text, "resp1=yield") for text in recipe or ()):
         commands.append(parse_request("do", f"{apparatus}.recipe", words.encode()).command)
+    name = checked_name(name)
+    refuse_if_unmounted(Path(rig))
     loaded = load_rig(rig)
     # Beside the rig file, so that a start from another folder still continues the same recording.
     folder = Path() if loaded.folder == EXAMPLES else loaded.folder
     recording = recording or folder / (f"{loaded.name}-sim.db" if sim else f"{loaded.name}.db")
+    if not recording.parent.exists():
+        raise RefusedError(f"{recording}: its folder is not there. Mount it, or give a folder that exists.")
     start_logging()
-    options = RunOptions(loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web)
+    options = RunOptions(
+        loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web, name
+    )
     run_loop(run_daemon(options))

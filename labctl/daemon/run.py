@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
@@ -24,7 +25,10 @@ from labctl.engine.engine import Engine
 from labctl.recording.files import claimed
 from labctl.remote import notify
 from labctl.rig.load import Rig
-from labctl.rig.watch import OLD_WIRING_OK
+from labctl.rig.watch import MQTT_OK, OLD_WIRING_OK
+
+if TYPE_CHECKING:
+    from labctl.remote.mqtt.connection import BrokerAddress
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +41,7 @@ _LOGGED_EVENTS = {
     "stall",
     "recording",
     "wiring",
+    "mqtt",
     "doubt",
     "dose_outcome",
     "clock",
@@ -60,6 +65,8 @@ class RunOptions:
     commands: Sequence[Command] = ()
     broker: str | None = None
     web: str | None = None
+    name: str | None = None
+    """The name on the broker, if not that of the rig."""
 
 
 @dataclass
@@ -74,7 +81,7 @@ async def run_daemon(run: RunOptions, show: Callable[[Daemon], Awaitable[None]] 
     """Run to the end. Raises `RefusedError` if an output was not made safe, or data was not written."""
     with contextlib.ExitStack() as resources:
         resources.enter_context(claimed(run.recording))
-        daemon = _assemble(run, resources)
+        daemon = _assemble(run, await _find_broker(run), resources)
         engine, analyser = daemon.engine, RecipeAnalyser(daemon.engine)
         daemon.services["the analysis"] = analyser.run
         if show:
@@ -116,15 +123,22 @@ def _stop(engine: Engine, stopping: asyncio.Event) -> None:
     engine.finish()
 
 
-def _assemble(run: RunOptions, resources: contextlib.ExitStack) -> Daemon:
-    rig, settings = run.rig, run.rig.settings
-    broker = site = None
-    # Imported only when used, to spare a run without them the time and the memory.
-    if (run.broker or settings.mqtt.broker) != "off":
-        from labctl.remote.mqtt.connection import find_broker, run_embedded
-        from labctl.remote.mqtt.service import serve_mqtt
+async def _find_broker(run: RunOptions) -> "BrokerAddress | None":
+    if (run.broker or run.rig.settings.mqtt.broker) == "off":
+        return None
+    # MQTT and the dashboard are imported only when used, to spare other runs the time and the memory.
+    from labctl.remote.mqtt.connection import find_broker
+    from labctl.remote.mqtt.names import refuse_if_taken
 
-        broker = find_broker(run.broker, settings.mqtt, rig.folder)
+    broker = find_broker(run.broker, run.rig.settings.mqtt, run.rig.folder)
+    if run.simulated and not broker.embedded:
+        await refuse_if_taken(broker, run.name or run.rig.name)
+    return broker
+
+
+def _assemble(run: RunOptions, broker: "BrokerAddress | None", resources: contextlib.ExitStack) -> Daemon:
+    rig, settings = run.rig, run.rig.settings
+    site = None
     if (address := run.web or settings.web.listen) != "off":
         from labctl.remote.web.server import open_site, serve_site
 
@@ -134,11 +148,15 @@ def _assemble(run: RunOptions, resources: contextlib.ExitStack) -> Daemon:
     live, services = engine.live, daemon.services
     live.listeners.append(_log_event)
     services["calibration"] = Calibrator(engine, simulated_probes=run.simulated).run
+    engine.supply(MQTT_OK, True)
     if broker:
+        from labctl.remote.mqtt.connection import run_embedded
+        from labctl.remote.mqtt.service import MqttService
+
         daemon.broker_address = broker.host, broker.port
         if broker.embedded:
             services["the embedded broker"] = partial(run_embedded, broker)
-        services["MQTT"] = partial(serve_mqtt, broker, live, engine.dispatcher)
+        services["MQTT"] = MqttService(broker, run.name or rig.name, live, engine).run
     if site:
         daemon.url = site.url
         services["the dashboard"] = partial(serve_site, site, engine)

@@ -12,7 +12,7 @@ from labctl.control.program import RIG
 from labctl.engine.live import MOST_EVENTS_WAITING, Feed, Live
 from labctl.recording.format import ClockMark
 from labctl.remote.mqtt.connection import BrokerAddress, find_broker, run_embedded
-from labctl.remote.mqtt.service import serve_mqtt
+from labctl.remote.mqtt.service import MqttService
 from labctl.replay.player import Player
 from labctl.rig.load import Rig
 from labctl.rig.schema import MqttSettings
@@ -46,7 +46,9 @@ class Broadcast:
         await self.close()
         live = self._live = _ReplayLive(player.rig, player.scan, "replay", self._clock(start_ms))
         # The name of a rig cannot hold a dot.
-        self._service = asyncio.create_task(serve_mqtt(self._broker, live, None, f"{player.rig.name}.replay"))
+        self._service = asyncio.create_task(
+            MqttService(self._broker, f"{player.rig.name}.replay", live).run()
+        )
         await asyncio.sleep(0)
         live.announce(Event(start_ms / 1000, RIG, "replay", f"replay of {player.recording.path.name}"))
         await self._deliver()
@@ -78,7 +80,7 @@ class Broadcast:
                     await asyncio.sleep(0.02)
         except TimeoutError:
             raise InputError(
-                f"--broker: {self._broker.host}:{self._broker.port} does not take the replay. Check the "
+                f"--broker: {self._broker} does not take the replay. Check the "
                 "address. A user name and password come from the [mqtt] table of --rig."
             ) from None
 

@@ -2,9 +2,12 @@
 
 import contextlib
 import json
+import select
 import socket
 import subprocess
 import tempfile
+import threading
+import time
 from pathlib import Path
 
 import paho.mqtt.client as paho
@@ -116,3 +119,92 @@ class Operator:
         before = len(self.acks)
         self.publish(topic, payload, **options)
         return wait_until(lambda: self.acks[before:])[0]
+
+
+def retained(port, topics="#"):
+    """What the broker hands to a late subscriber, by topic."""
+    found = {}
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.on_connect = lambda *_: client.subscribe(topics)
+    client.on_subscribe = lambda *_: client.unsubscribe(topics)  # answered after all that is retained
+    client.on_unsubscribe = lambda *_: client.disconnect()
+    client.on_message = lambda _, __, each: each.retain and found.update({each.topic: each.payload})
+    client.connect("127.0.0.1", port)
+    client.loop_forever()
+    return found
+
+
+class Cable:
+    """The network between one daemon and a broker. It can be cut, and can make the broker an older one."""
+
+    def __init__(self, broker, *, is_plugged=True, speaks_5=True, hangs_up_on_publish=False):
+        self.is_plugged, self.hangs_up_on_publish = is_plugged, hangs_up_on_publish
+        self.sent = []
+        """For each connection, the bytes that the client sent."""
+        self._broker_port, self._speaks_5 = broker.port, speaks_5
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
+        self._peers, self._clients, self._dangling = {}, {}, []
+        self._lock, self._is_over = threading.Lock(), False
+        self._thread = threading.Thread(target=self._carry)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._is_over = True
+        self._thread.join()
+        for each in (self._listener, *self._peers, *self._dangling):
+            each.close()
+
+    def cut_client_side(self):
+        """The client loses its connection, and the broker does not know."""
+        with self._lock:
+            for client in self._clients:
+                self._dangling.append(self._peers[client])
+                client.close()
+            self._peers, self._clients = {}, {}
+
+    def cut_broker_side(self):
+        """The broker finds out, as it does when the keep-alive runs out."""
+        for each in self._dangling:
+            each.close()
+
+    def _carry(self):
+        while not self._is_over:
+            with self._lock:
+                for ready in select.select([self._listener, *self._peers], [], [], 0)[0]:
+                    if ready is self._listener:
+                        self._accept()
+                    elif ready in self._peers:
+                        self._forward(ready)
+            time.sleep(0.001)
+
+    def _accept(self):
+        client = self._listener.accept()[0]
+        if not self.is_plugged:
+            client.close()
+            return
+        broker = socket.create_connection(("127.0.0.1", self._broker_port))
+        for each in (client, broker):
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._peers |= {client: broker, broker: client}
+        self.sent.append(self._clients.setdefault(client, bytearray()))
+
+    def _forward(self, source):
+        with contextlib.suppress(OSError):
+            data = source.recv(1 << 16)
+            if source in self._clients:
+                self._clients[source] += data
+                if b"\0\4MQTT\5" in data and not self._speaks_5:
+                    data = source.sendall(b"\x20\2\0\1")  # CONNACK: unacceptable protocol version
+                elif data and data[0] >> 4 == 3 and self.hangs_up_on_publish:
+                    data = None
+            if data:
+                self._peers[source].sendall(data)
+                return
+        for each in (self._peers[source], source):
+            del self._peers[each]
+            self._clients.pop(each, None)
+            each.close()

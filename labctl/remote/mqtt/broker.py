@@ -2,11 +2,14 @@
 
 import asyncio
 import logging
+import re
 import signal
 import sys
 from typing import Any
 
 from amqtt.broker import Broker
+
+_COMMAND = re.compile(r"labctl/[^/]+/[^/]+/[^/]+/(set|do)")
 
 
 class _EmbeddedBroker(Broker):  # type: ignore[misc]
@@ -17,7 +20,7 @@ class _EmbeddedBroker(Broker):  # type: ignore[misc]
 
     async def _handle_message_delivery(self, session: Any, handler: Any, delivery: Any) -> bool:
         message = delivery.result()
-        if not (message and message.publish_packet.retain_flag and message.topic.endswith(("/set", "/do"))):
+        if not (message and message.publish_packet.retain_flag and _COMMAND.fullmatch(message.topic)):
             return bool(await super()._handle_message_delivery(session, handler, delivery))
         # MQTT 3.1.1 would hide the retain flag from the daemon, which must see it to refuse the command.
         for topic_filter, subscribers in list(self._subscriptions.items()):
