@@ -46,7 +46,7 @@ def find_subjects(rig: Rig) -> dict[str, Subject]:
             _wiring(rig, plan, wire),
             _span(wire),
             plan.bindings[wire.connection.channel].water,
-            _companions(rig, wire),
+            _companions(rig, plan, wire),
         )
         for plan in rig.devices
         for wire in plan.wires
@@ -87,26 +87,39 @@ def _span(wire: Wire) -> float:
     return max(scale.values()) - min(scale.values()) if scale else 0.0
 
 
-def _companions(rig: Rig, wire: Wire) -> tuple[Signal, ...]:
+def _companions(rig: Rig, plan: DevicePlan, wire: Wire) -> tuple[Signal, ...]:
     """The inputs that go out of service with a probe, such as its thermometer, which then reads the room."""
-    if wire.use != "input":
-        return ()
-    found = []
-    for plan in rig.devices:
-        for other in plan.wires:
-            if other is wire or other.use != "input" or other.signal.type != "number":
-                continue
-            # Scaled channels, or several of one unit, are a module with a separate sensor on each.
-            is_same_probe = (
-                other.connection.device == wire.connection.device
-                and other.signal.apparatus == wire.signal.apparatus
-                and other.signal.unit != wire.signal.unit
-                and not (other.connection.scale or wire.connection.scale)
-            )
-            water = plan.bindings[other.connection.channel].water
-            if is_same_probe or (water and water.temperature == wire.signal.name):
-                found.append(other.signal)
-    return tuple(found)
+    out = [
+        other.signal
+        for other in plan.wires
+        if _is_built_in(plan, other, wire) or _is_built_in(plan, wire, other)
+    ]
+    names = {wire.signal.name, *(signal.name for signal in out)}
+    for each in rig.devices:
+        for other in each.wires:
+            water = each.bindings[other.connection.channel].water
+            if water and water.temperature in names and other.signal.name not in names:
+                out.append(other.signal)
+    return tuple(out)
+
+
+def _is_built_in(plan: DevicePlan, thermometer: Wire, probe: Wire) -> bool:
+    """Whether the thermometer is part of the probe. Both are wired to the device of `plan`."""
+    if not (_is_digital_sensor(thermometer) and _is_digital_sensor(probe)):
+        return False
+    if not is_in(thermometer.signal, "°C") or is_in(probe.signal, "°C"):
+        return False
+    if water := plan.bindings[probe.connection.channel].water:
+        return water.temperature == thermometer.signal.name
+    # A meter has one probe, or only electrodes. A PLC, with a separate sensor on each channel, has more.
+    rest = [wire for wire in plan.wires if wire is not thermometer]
+    is_meter = len(rest) == 1 or all(_kind(wire) in ("ph", "oxygen") for wire in rest)
+    return is_meter and thermometer.signal.apparatus == probe.signal.apparatus
+
+
+def _is_digital_sensor(wire: Wire) -> bool:
+    """A scaled channel is a module's terminal, with a transmitter of its own."""
+    return wire.use == "input" and wire.signal.type == "number" and not wire.connection.scale
 
 
 def _wiring(rig: Rig, plan: DevicePlan, wire: Wire) -> str:
