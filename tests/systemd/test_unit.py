@@ -39,7 +39,7 @@ def setting(key):
 
 
 def command(key, folder):
-    return shlex.split(setting(key).replace("/etc/labctl/%i", shlex.quote(str(folder))))
+    return shlex.split(setting(key).replace("/etc/labctl/%i", shlex.quote(str(folder))).replace("%i", "lab"))
 
 
 def environment(**more):
