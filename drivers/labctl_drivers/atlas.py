@@ -151,10 +151,18 @@ class AtlasPump(_Ezo[AtlasPumpOptions]):
 
     @classmethod
     def channels(cls, options: AtlasPumpOptions) -> Mapping[str, Channel]:
-        most = _FASTEST_ML_MIN
+        most, motor = _FASTEST_ML_MIN, ("motor",)
         return {
-            "flow": Channel(writable=True, unit="mL/min", minimum=-most, maximum=most, step=0.01, least=0.5),
-            "dose": Channel(writable=True, switch=True, timer_step_s=0.001, pulse_only=True),
+            "flow": Channel(
+                writable=True,
+                unit="mL/min",
+                minimum=-most,
+                maximum=most,
+                step=0.01,
+                least=0.5,
+                terminals=motor,
+            ),
+            "dose": Channel(writable=True, switch=True, timer_step_s=0.001, pulse_only=True, terminals=motor),
         }
 
     @classmethod

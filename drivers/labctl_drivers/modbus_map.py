@@ -4,7 +4,7 @@ import functools
 import struct
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Annotated, Any, Literal
 
@@ -85,6 +85,10 @@ class Register(Settings):
 
     @property
     def channel(self) -> Channel:
+        terminals = tuple(f"{self.table} {address}" for address in range(self.address, self.end))
+        return replace(self._channel(), terminals=terminals)
+
+    def _channel(self) -> Channel:
         if self.is_bit:
             timer_step_s = None if self.flash_address is None else FLASH_STEP_S
             return Channel(writable=self.table == "coil", switch=True, timer_step_s=timer_step_s)

@@ -1,6 +1,7 @@
 """The `[devices]` table of a National Instruments board."""
 
 import re
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from pydantic import Field, model_validator
@@ -46,7 +47,7 @@ class Terminal(Settings):
 
     @property
     def channel(self) -> Channel:
-        return {
+        channel = {
             "voltage-in": Channel(unit="V"),
             "current-in": Channel(unit="mA"),
             "digital-in": Channel(switch=True),
@@ -58,6 +59,7 @@ class Terminal(Settings):
                 writable=True, switch=True, readable=False, timer_step_s=1e-4, pulse_only=True
             ),
         }[self.type]
+        return replace(channel, terminals=(self.line,))
 
 
 class DaqmxOptions(WatchdogOptions):
@@ -85,3 +87,7 @@ class DaqmxOptions(WatchdogOptions):
     @property
     def instrument(self) -> str:
         return f"{self.device} at {self.server}" if self.server else self.device
+
+    @property
+    def network_host(self) -> str | None:
+        return self.server and self.server.rpartition(":")[0]

@@ -2,7 +2,7 @@
 
 import typer
 
-from labctl.base.errors import RefusedError
+from labctl.base.errors import InputError, RefusedError
 from labctl.cli._run import RigArgument
 
 app = typer.Typer()
@@ -11,17 +11,17 @@ app = typer.Typer()
 @app.command()
 def safe(rig: RigArgument) -> None:
     """Write every output's safe value, and exit. Stop the daemon first."""
-    import asyncio
+    from labctl.daemon.make_safe import make_safe
 
-    from labctl.devices.devices import Devices
-    from labctl.rig.load import load_rig
-
-    plans = load_rig(rig).devices
-
-    async def make_safe() -> list[str]:
-        return await Devices(plans).stop()
-
-    if problems := asyncio.run(make_safe()):
-        raise RefusedError("\n  ".join(["make these devices safe by hand:", *problems]))
-    outputs = sum(wire.use != "input" for plan in plans for wire in plan.wires)
-    print(f"Every output is at its safe value ({outputs} in all).")
+    report = make_safe(rig)
+    errors = "\n".join(report.file_errors)
+    if errors and not report.has_run:
+        done = f"No earlier run is on record, so only {report.count} outputs were made safe."
+        raise InputError("\n".join([errors, done, *report.problems]))
+    if errors:
+        print(f"{errors}\nFalling back on the last rig that ran.")
+    for level in report.old:
+        print(f"As it was wired in an earlier run: {level} was made safe.")
+    if report.problems:
+        raise RefusedError("\n  ".join(["these outputs were not made safe:", *report.problems]))
+    print(f"Every output is at its safe value ({report.count} in all).")

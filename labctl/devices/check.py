@@ -1,12 +1,16 @@
 """Reading every input once, for `labctl check --devices`."""
 
 import asyncio
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from labctl.base.errors import RefusedError
 from labctl.base.signals import Quality, Reading, Value
+from labctl.devices.claims import Claims, claim_names
 from labctl.devices.driver import Bad, DeviceError
 from labctl.devices.link import Links, PortLink
+from labctl.devices.options import TcpPort
 from labctl.devices.session import DriverSession
 from labctl.devices.wiring import DevicePlan
 
@@ -33,14 +37,22 @@ async def check_devices(plans: Sequence[DevicePlan]) -> list[DeviceReport]:
     links = Links()
     latest: dict[str, Reading] = {}
     reports: dict[str, DeviceReport] = {}
-    try:
+    with contextlib.ExitStack() as held:
+        held.callback(links.close)
+        claims = Claims("labctl check")
+        for plan in plans:
+            # A connection of its own disturbs no daemon, but taking a serial port or a board would.
+            if not isinstance(plan.options.endpoint, TcpPort):
+                try:
+                    held.enter_context(claims.take("it", claim_names(plan)))
+                except RefusedError as error:
+                    reports[plan.name] = DeviceReport(plan.name, f"not read, since {error}")
+        free = [plan for plan in plans if plan.name not in reports]
         # Those that need a temperature come second, by when it is known.
         for needs_water in (False, True):
-            due = [plan for plan in plans if any(b.water for b in plan.bindings.values()) == needs_water]
+            due = [plan for plan in free if any(b.water for b in plan.bindings.values()) == needs_water]
             checks = (_check_device(plan, links.to(plan.options), latest) for plan in due)
             reports |= {report.device: report for report in await asyncio.gather(*checks)}
-    finally:
-        links.close()
     return [reports[plan.name] for plan in plans]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from labctl.base.signals import Reading, Value
 from labctl.devices.driver import DeviceError
-from labctl.devices.link import Links
+from labctl.devices.link import Links, PortLink
 from labctl.devices.supervisor import Supervisor
 from labctl.devices.wiring import DevicePlan
 
@@ -16,10 +16,13 @@ STOP_LIMIT_S = 10.0
 class Devices:
     """Implements `Hardware` with a task for each device. `stop` works without `start`, too."""
 
-    def __init__(self, plans: Sequence[DevicePlan]) -> None:
-        self._links = Links()
+    def __init__(self, plans: Sequence[DevicePlan], link: PortLink | None = None) -> None:
+        """`link` is for a single device on a serial line that other `Devices` have open."""
+        self.links = Links()
+        self.unsafe: set[str] = set()
+        """The devices that `stop` could not make safe."""
         latest: dict[str, Reading] = {}
-        self._supervisors = [Supervisor(plan, self._links.to(plan.options), latest) for plan in plans]
+        self._supervisors = [Supervisor(plan, link or self.links.to(plan.options), latest) for plan in plans]
         self._routes = {
             binding.signal: (supervisor, channel)
             for supervisor in self._supervisors
@@ -56,13 +59,16 @@ class Devices:
         for supervisor in supervisors:
             supervisor.stopping = True  # at once, and since a driver's library can drop the cancellation
         problems = {each: f"no answer in {STOP_LIMIT_S:g} s." for each in supervisors if each.writes.safe}
-        if supervisors:
-            stops = [asyncio.create_task(self._stop(supervisor, problems)) for supervisor in supervisors]
-            _, hung = await asyncio.wait(stops, timeout=STOP_LIMIT_S)
-            for task in hung:
+        stops = [asyncio.create_task(self._stop(supervisor, problems)) for supervisor in supervisors]
+        try:
+            if stops:
+                await asyncio.wait(stops, timeout=STOP_LIMIT_S)
+        finally:
+            for task in stops:
                 task.cancel()
-        self._links.close()
+            self.links.close()
         self._stopped += supervisors
+        self.unsafe |= {each.plan.name for each in problems}
         return [f"{each.plan.name} may not be safe: {problem}" for each, problem in problems.items()]
 
     async def _stop(self, supervisor: Supervisor, problems: dict[Supervisor, str]) -> None:

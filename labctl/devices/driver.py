@@ -63,6 +63,8 @@ class Channel:
     pulse_only: bool = False
     compensated: bool = False
     """The device corrects this reading itself, once told of the water through `compensate`."""
+    terminals: tuple[str, ...] = ()
+    """What it drives on the instrument, where its name does not tell, as when the rig file chooses that."""
 
     def nearest(self, level: float) -> float:
         """The nearest value that can be written."""

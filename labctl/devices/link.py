@@ -8,7 +8,7 @@ import re
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from labctl.devices.options import DeviceOptions, Endpoint, SerialPort
@@ -68,7 +68,8 @@ class _SharedLine:
         self.port: Port | None = None
         self.users = 0
         self.free_at = 0.0
-        self.links: list[PortLink] = []
+        self.needed_at: Mapping[PortLink, float] = {}
+        """When pulses must be ended. It is replaced and never changed, since the thread reads it."""
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         # Not an executor: Python waits for those at exit, and a call into a device may never return.
         threading.Thread(target=self._work, name="labctl-line", daemon=True).start()
@@ -121,10 +122,12 @@ class PortLink(Link):
         self._timeout_s = timeout_s
         self._port: Port | None = None
         self._gave_up_at: float | None = None
-        self._slowest_s = 0.0
-        self.needed_at = math.inf
-        """When a pulse must be ended. Neighbours on the line begin nothing that is likely to last so long."""
-        line.links.append(self)
+        self._slowest_s: float | None = None
+
+    def reserve(self, at: float) -> None:
+        """Have neighbours on the line begin nothing that is likely to last until `at`. Infinity frees it."""
+        others = {link: when for link, when in self._line.needed_at.items() if link is not self}
+        self._line.needed_at = others | ({self: at} if at < math.inf else {})
 
     async def ask(self, request: bytes, parse: Callable[[bytes], T | None]) -> T:
         if self._gave_up_at is not None:
@@ -138,20 +141,22 @@ class PortLink(Link):
         return await self._line.submit(blocking)
 
     async def close(self) -> None:
-        self.needed_at = math.inf
+        self.reserve(math.inf)
         await self._line.submit(self._release_port, always=True)
 
     def _take_turn(self, request: bytes, parse: Callable[[bytes], T | None]) -> T | None:
         """Make the exchange, or give None if it has to wait for the end of a neighbour's pulse."""
-        began_at = time.monotonic()
-        needed_at = min(link.needed_at for link in self._line.links)
+        began_at, needed_at = time.monotonic(), self._line.needed_at
+        likely_s = self._timeout_s if self._slowest_s is None else self._slowest_s
         # Two devices that both have pulses to end must not wait for each other.
-        if self.needed_at == math.inf and needed_at < began_at + 1.5 * self._slowest_s + POLL_S:
+        if self not in needed_at and any(
+            at < began_at + 1.5 * likely_s + POLL_S for at in needed_at.values()
+        ):
             return None
         try:
             return self._open_and_exchange(request, parse)
         finally:
-            self._slowest_s = max(time.monotonic() - began_at, 0.9 * self._slowest_s)
+            self._slowest_s = max(time.monotonic() - began_at, 0.9 * (self._slowest_s or 0))
 
     def _release_port(self) -> None:
         if self._port and self._port is self._line.port:

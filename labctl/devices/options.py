@@ -80,6 +80,11 @@ class DeviceOptions(Settings):
         """Words that single out the instrument, so that two devices cannot both claim it."""
         return None
 
+    @property
+    def network_host(self) -> str | None:
+        """The host's name or address, as it stands in `instrument`."""
+        return self.endpoint.host if isinstance(self.endpoint, TcpPort) else None
+
 
 class WatchdogOptions(DeviceOptions):
     watchdog: Seconds = Field(

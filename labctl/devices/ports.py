@@ -36,7 +36,7 @@ def open_port(endpoint: Endpoint, timeout_s: float) -> Port:
     return _TcpConnection(endpoint, timeout_s)
 
 
-def _path_of(port: str) -> str:
+def path_of(port: str) -> str:
     if not port.startswith(_USB):
         return port
     from serial.tools.list_ports import comports
@@ -55,7 +55,7 @@ class _SerialConnection:
     def __init__(self, endpoint: SerialPort, timeout_s: float) -> None:
         bits, parity, stop = endpoint.framing[0], endpoint.framing[1], endpoint.framing[2]
         self.byte_s = 11 / endpoint.baud
-        path = _path_of(endpoint.port)
+        path = path_of(endpoint.port)
         try:
             self._serial = serial.Serial(
                 path,

@@ -205,7 +205,7 @@ class Supervisor:
         driver = self.session.driver
         if self.writes.needs_ending(job):
             # Now, since a neighbour's request may be next on the line.
-            self._link.needed_at = min(self._link.needed_at, monotonic() + job.seconds)
+            self._link.reserve(min([*self.writes.ends.values(), monotonic() + job.seconds]))
         if timer_s := self.writes.timer_s(job):
             await self._call(job, driver.pulse(job.channel, timer_s))
         else:
@@ -220,7 +220,7 @@ class Supervisor:
             self.pulses.failed(job, refused=refused)
             raise
         self.writes.done(job, monotonic())
-        self._link.needed_at = min(self.writes.ends.values(), default=math.inf)
+        self._link.reserve(min(self.writes.ends.values(), default=math.inf))
 
     async def _poll(self) -> None:
         began_at = monotonic()

@@ -1,7 +1,7 @@
 """Finding a rig file and the files that it uses, and merging them into one set of tables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,13 +33,21 @@ def find_rig(name_or_path: str | Path) -> Path:
     raise InputError(f"{name_or_path}: no such rig file or example. {suggest(path.stem, example_names())}")
 
 
+def _parse_whole(table: TomlTable) -> RigFile:
+    return table.parse(RigFile)
+
+
 def read_files(path: Path) -> dict[str, str]:
     """The text of the rig file, first, of its includes and of the recipes, by their names in its folder."""
+    return read_rig_texts(path) | _read_recipes(EXAMPLES / _RECIPES) | _read_recipes(path.parent / _RECIPES)
+
+
+def read_rig_texts(path: Path, parse_file: Callable[[TomlTable], RigFile] = _parse_whole) -> dict[str, str]:
     files = {path.name: read_text(path)}
-    for name in parse_toml(files[path.name], str(path)).parse(RigFile).include:
+    for name in parse_file(parse_toml(files[path.name], str(path))).include:
         with Place(str(path), ("include",)).blamed():
             files[name] = read_text(path.parent / name)
-    return files | _read_recipes(EXAMPLES / _RECIPES) | _read_recipes(path.parent / _RECIPES)
+    return files
 
 
 def _read_recipes(folder: Path) -> dict[str, str]:
@@ -92,14 +100,16 @@ class Merged:
     """The same rig as one TOML document with no includes."""
 
 
-def merge(files: Mapping[str, str], folder: Path) -> Merged:
+def merge(
+    files: Mapping[str, str], folder: Path, parse_file: Callable[[TomlTable], RigFile] = _parse_whole
+) -> Merged:
     """Merge in the devices and apparatus of included files, and ignore their other settings."""
 
     def parse(name: str) -> tuple[TomlTable, RigFile]:
         if name not in files:
             raise InputError(f"{folder / name}: is included, but is not among the rig's files.")
         table = parse_toml(files[name], str(folder / name))
-        return table, table.parse(RigFile)
+        return table, parse_file(table)
 
     main, settings = parse(next(iter(files)))
     found: dict[str, dict[str, TomlTable]] = {"devices": {}, "apparatus": {}}
