@@ -112,7 +112,7 @@ def _command(program, requests):
         if not (request := parse_request(*given)).error:
             applied += scan.try_to_apply(request.command)
         scan.step(1000 * second, samples)
-        assert not scan.failed, f"a command broke {scan.failed}"
+        assert not (failed := scan.holds.all("failure")), f"a command broke {failed}"
     saved_state.load(Scan(program), saved_state.save(scan))
     if not applied:
         raise RefusedError

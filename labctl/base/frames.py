@@ -33,3 +33,5 @@ class Frame:
     outputs: dict[str, Value] = field(default_factory=dict)
     """The outputs to be written, because they changed."""
     pulses_s: dict[str, float] = field(default_factory=dict)
+    must_keep: bool = False
+    """A hold or a dose has changed, so the state that a restart reads must be written with this frame."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +12,7 @@ from labctl.cli._options import option
 
 if TYPE_CHECKING:
     from labctl.base.frames import Command
+    from labctl.rig.load import Rig
 
 RigArgument = Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or the name of an example.")]
 SetOption = Annotated[list[str] | None, option("--set", "NAME=VALUE", "Change a setpoint. Can be repeated.")]
@@ -53,3 +55,10 @@ def set_commands(settings: list[str] | None) -> list["Command"]:
     from labctl.base.frames import Command
 
     return [Command("set", *assignment("--set", text, "mbr.flux_setpoint=25")) for text in settings or ()]
+
+
+def default_recording(rig: "Rig", *, simulated: bool) -> Path:
+    """Beside the rig file, so that a start from another folder still continues the same recording."""
+    from labctl.base.examples import EXAMPLES
+
+    return (Path() if rig.folder == EXAMPLES else rig.folder) / f"{rig.name}{'-sim' if simulated else ''}.db"

@@ -1,11 +1,13 @@
 """`labctl check`: validating a rig file, and reading its devices once."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from labctl.base.errors import RefusedError
-from labctl.cli._run import RigArgument
+from labctl.base.errors import InputError, RefusedError
+from labctl.cli._options import option
+from labctl.cli._run import RigArgument, default_recording
 
 if TYPE_CHECKING:
     from labctl.rig.load import Rig
@@ -19,8 +21,13 @@ def check(
     devices: Annotated[
         bool, typer.Option("--devices", help="Also read every input once. Writes nothing.")
     ] = False,
+    recording: Annotated[
+        Path | None,
+        option("--recording", "FILE", "The recording that a restart would continue, if not the usual one."),
+    ] = None,
 ) -> None:
-    """Check a rig file."""
+    """Check a rig file, and say what a restart with it would do to the saved state."""
+    from labctl.control.loops import self_releasing
     from labctl.design.models.process import Process
     from labctl.remote.web.layout import check_dashboard
     from labctl.rig.load import load_rig
@@ -41,8 +48,25 @@ def check(
         outputs = (output for output in program.outputs.values() if output.signal.apparatus == apparatus)
         left_on = ", ".join(output.signal.short_name for output in outputs if output.safe)
         print(f"{apparatus}: left on when labctl stops: {left_on or 'nothing'}")
+    for warning in self_releasing(program):
+        print(f"Warning: {warning}")
+    if recording and not recording.is_file():
+        raise InputError(f"{recording}: there is no such recording. Check the path.")
+    usual = (default_recording(loaded, simulated=simulated) for simulated in (False, True))
+    for path in [recording] if recording else filter(Path.is_file, usual):
+        _preview(loaded, path)
     if devices:
         _read_devices(loaded)
+
+
+def _preview(rig: "Rig", path: Path) -> None:
+    from labctl.engine.preview import preview_restart
+
+    try:
+        told = preview_restart(path, rig) or ["Its saved state is kept whole."]
+    except InputError as error:  # of the recording, which makes the rig file no less sound
+        told = [str(error)]
+    print(f"At a restart on {path}:", *told, sep="\n  ")
 
 
 def _read_devices(rig: "Rig") -> None:

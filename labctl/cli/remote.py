@@ -150,3 +150,6 @@ def _rows(state: dict[str, Any], apparatus: str, shown: dict[str, Any]) -> Itera
         value = _value(manual["value"], values[name]["unit"])
         yield name, f"{value} in manual, {show_duration(manual['left_s'])} left"
     yield from ((name, f"held by {reason}") for name, reason in own("held"))
+    for hold in state.get("holds", ()):
+        if hold["owner"] == "restart" and hold["subject"].partition(".")[0] in (apparatus, "rig"):
+            yield "in doubt", f"{hold['reason']}; released {hold['release']}"

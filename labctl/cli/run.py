@@ -17,6 +17,7 @@ from labctl.cli._run import (
     WebOption,
     assignment,
     checked_name,
+    default_recording,
     parse_speed,
     set_commands,
 )
@@ -47,7 +48,6 @@ def run(
     name: NameOption = None,
 ) -> None:
     """Run a rig until it is stopped."""
-    from labctl.base.examples import EXAMPLES
     from labctl.base.units import parse_quantity
     from labctl.daemon.logs import start_logging
     from labctl.daemon.process import run_loop
@@ -67,9 +67,7 @@ def run(
     name = checked_name(name)
     refuse_if_unmounted(Path(rig))
     loaded = load_rig(rig)
-    # Beside the rig file, so that a start from another folder still continues the same recording.
-    folder = Path() if loaded.folder == EXAMPLES else loaded.folder
-    recording = recording or folder / (f"{loaded.name}-sim.db" if sim else f"{loaded.name}.db")
+    recording = recording or default_recording(loaded, simulated=sim)
     if not recording.parent.exists():
         raise RefusedError(f"{recording}: its folder is not there. Mount it, or give a folder that exists.")
     start_logging()

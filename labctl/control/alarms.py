@@ -50,7 +50,8 @@ class Alarms:
                     state.active, state.pending_s = False, 0.0
                     self._announce(name, "cleared")
             elif not holds(values):
-                if state.pending_s:
+                # A delay whose condition cannot be judged stands still.
+                if state.pending_s and self.alarms[name].when.is_ruled_out(values, io.unjudged):
                     runs_back = self.alarms[name].delay_runs_back
                     state.pending_s = max(state.pending_s - io.dt, 0.0) if runs_back else 0.0
             elif state.pending_s < self.alarms[name].delay:

@@ -1,7 +1,7 @@
 """The base class of blocks: small control or measuring jobs, with their settings apart from their state."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -31,6 +31,12 @@ class Block(Settings, Generic[StateT]):
     """A dataclass of JSON values with a default for each. All that the block remembers must be in it."""
     controls: ClassVar[bool] = False
     """Whether operators can stop it. A block that only measures always runs."""
+    state_version: ClassVar[int] = 1
+    """Raise it when a field of `State` is renamed, dropped or changes its meaning, and extend `migrated`."""
+    method_version: ClassVar[int] = 1
+    """Raise it when the same inputs come to give other results. A replay then feeds in the recorded ones."""
+    event_kinds: ClassVar[tuple[str, ...]] = ()
+    """The kinds of its events, which such a replay feeds in too."""
 
     @abstractmethod
     def step(self, state: StateT, io: Io) -> None:
@@ -41,6 +47,19 @@ class Block(Settings, Generic[StateT]):
 
     def interrupted(self, state: StateT) -> None:
         """Called after a restart of the daemon, to forget whatever must not span the gap."""
+
+    def afresh(self, state: StateT) -> StateT:
+        """The state to go on with when the resume policy keeps no progress."""
+        fresh: StateT = self.State()
+        return fresh
+
+    def migrated(self, version: int, saved: dict[str, Any]) -> dict[str, Any] | None:
+        """A state of `version` as the next version has it. None if there is no way."""
+        return None
+
+    def holding(self, state: StateT) -> Collection[str]:
+        """The blocks that it has stopped and the outputs that it has overridden, and is still to put back."""
+        return ()
 
     def ordered(self) -> tuple[tuple[str, str], ...]:
         """Pairs of values of which the first must stay below the second."""

@@ -1,29 +1,19 @@
 """Operator commands (set, start, stop, reset...). `prepare` checks one; only its effect changes anything."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping
 
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command
-from labctl.base.signals import Role, Signal
 from labctl.base.units import parse_quantity, show_duration
 from labctl.control.block import Effect
+from labctl.control.holds import Hold
 from labctl.control.program import RIG, Program
 from labctl.control.scan_state import ScanState
-from labctl.control.scope import parse_value
+from labctl.control.setting import LONGEST_MANUAL_S, Prepared, prepare_set
 
-T = TypeVar("T")
-LONGEST_MANUAL_S = 86_400
 LONGEST_SHELF_S = 7 * 86_400
 _DEFAULT_SHELF_S = 8 * 3600
-
-
-@dataclass(frozen=True)
-class Prepared:
-    effect: Effect
-    value: Any = None
-    """What was accepted, for the acknowledgement."""
+_SHORTEST_S = 0.1
 
 
 def is_stop(command: Command) -> bool:
@@ -47,46 +37,18 @@ def list_actions(program: Program) -> dict[str, str]:
 def prepare(scan: ScanState, command: Command) -> Prepared:
     program = scan.program
     if command.verb == "set":
-        return _set(scan, command)
+        for_s = _duration_s(command, LONGEST_MANUAL_S)
+        return prepare_set(scan, command.target, command.value, "operator", for_s)
     apparatus, _, action = command.target.partition(".")
     if action in ACTIONS and apparatus in (RIG, *program.apparatus):
-        return Prepared(ACTIONS[action](scan, apparatus, command), command.value)
-    for name in _of_apparatus(apparatus, program.blocks) if apparatus != RIG else ():
+        prepared = ACTIONS[action](scan, apparatus, command)
+        return prepared if isinstance(prepared, Prepared) else Prepared(prepared, command.value)
+    for name in program.within(apparatus, program.blocks) if apparatus != RIG else ():
         if action in (block := program.blocks[name].block).actions():
             return Prepared(block.prepare(action, command, scan.states[name], scan.io), command.value)
     raise InputError(
         f"there is no action '{command.target}'. {suggest(command.target, list_actions(program))}"
     )
-
-
-def check_order(program: Program, values: Mapping[str, Any]) -> None:
-    def describe(key: str) -> str:
-        if key in program.signals:
-            return f"{key} ({program.signals[key].show(values[key])})"
-        return f"{values[key]:g}"
-
-    for wired in program.blocks.values():
-        for low, high in wired.block.ordered():
-            if values.get(low) is not None and values.get(high) is not None and values[low] >= values[high]:
-                raise InputError(f"{describe(low)} must stay below {describe(high)}")
-
-
-def attempt_in_any_order(
-    items: Sequence[T], attempt: Callable[[T], object]
-) -> list[tuple[T, InputError | RefusedError]]:
-    """Retry what is refused while others succeed, so that do_low=6 may stand before do_high=8.
-
-    Returns what was still refused at the end, with the reason.
-    """
-    refused = []
-    for item in items:
-        try:
-            attempt(item)
-        except (InputError, RefusedError) as error:
-            refused.append((item, error))
-    if 0 < len(refused) < len(items):
-        return attempt_in_any_order([item for item, _ in refused], attempt)
-    return refused
 
 
 def only_options(command: Command, *known: str) -> None:
@@ -95,62 +57,25 @@ def only_options(command: Command, *known: str) -> None:
             raise InputError(f"{command.target} has no option '{option[:40]}'. {suggest(option, known)}")
 
 
-def _set(scan: ScanState, command: Command) -> Prepared:
-    signals, name = scan.program.signals, command.target
-    if name not in signals:
-        raise InputError(f"there is no signal '{name}'. {suggest(name, signals)}")
-    if command.value is None:
-        raise InputError(f"{name} needs a value")
-    if signals[name].role == Role.OUTPUT:
-        return _override(scan, signals[name], command)
-    if signals[name].role != Role.SETPOINT:
-        raise InputError(f"{name} is read-only")
+def nothing_more(command: Command) -> None:
+    """Refuse a value or an option, for an action that takes none."""
     only_options(command)
-    value = parse_value(signals[name], command.value, bare=True)
-    check_order(scan.program, scan.io.values | {name: value})
-    return Prepared(lambda: scan.io.put(name, value), value)
+    if command.value is not None:
+        raise InputError(f"{command.target} takes no value, and was given {command.value!r:.40}")
 
 
-def _override(scan: ScanState, signal: Signal, command: Command) -> Prepared:
-    io, outputs, name = scan.io, scan.outputs, signal.name
-    if str(command.value).strip().lower() == "auto":
-        return Prepared(lambda: outputs.release([name]), "auto")
-    value = parse_value(signal, command.value, bare=True)
-    assert not isinstance(value, str)
-    held = "emergency stop" if signal.apparatus in scan.emergency_stops else io.held.get(name)
-    if name not in outputs.safe:
-        only_options(command)
-        waiting = (other := outputs.waiting_dose(name)) and f"a dose of {other} is about to be given"
-        if reason := held or waiting or outputs.why_no_pulse(name, value):
-            raise RefusedError(f"{name} cannot be dosed: {reason}")
-        return Prepared(lambda: io.doses_ml.update({name: value}), value)
-    if held and value != outputs.safe[name]:
-        raise RefusedError(f"{name} is held by {held}")
-    duration_s = _duration_s(command, scan.program.manual_expiry_s, LONGEST_MANUAL_S)
-
-    def effect() -> None:
-        outputs.state.manual[name] = (value, io.now + duration_s)
-        message = f"{name} is {signal.show(value)} in manual for {show_duration(duration_s)}"
-        io.event(name, "manual", message, signal=name)
-
-    return Prepared(effect, value)
-
-
-def _duration_s(command: Command, default_s: float, longest_s: float) -> float:
+def _duration_s(command: Command, longest_s: float) -> float | None:
     only_options(command, "for")
-    duration_s = parse_quantity(command.options["for"], "s", bare=True) if command.options else default_s
-    if not 0 < duration_s <= longest_s:
-        raise InputError(f"'for' must be more than 0 s and at most {show_duration(longest_s)}")
+    if not command.options:
+        return None
+    if not _SHORTEST_S <= (duration_s := parse_quantity(command.options["for"], "s", bare=True)) <= longest_s:
+        raise InputError(f"'for' must be at least {_SHORTEST_S:g} s and at most {show_duration(longest_s)}")
     return duration_s
-
-
-def _of_apparatus(apparatus: str, names: Iterable[str]) -> list[str]:
-    return [name for name in names if apparatus == RIG or name.startswith(f"{apparatus}.")]
 
 
 def _chosen(apparatus: str, command: Command, names: Collection[str], what: str) -> list[str]:
     """The one of `names` that the command picks, or all those of the apparatus."""
-    names = _of_apparatus(apparatus, names)
+    names = Program.within(apparatus, names)
     if command.value is None:
         return names
     word = str(command.value)
@@ -162,67 +87,98 @@ def _chosen(apparatus: str, command: Command, names: Collection[str], what: str)
     raise InputError(f"{apparatus} has no {what} '{word[:60]}'. {suggest(word, known)}")
 
 
-def _controls(scan: ScanState) -> list[str]:
-    return [name for name, wired in scan.program.blocks.items() if wired.block.controls]
+def _doubts(scan: ScanState, apparatus: str, command: Command) -> list[Hold]:
+    """The holds of a restart that this command releases. Only one for a whole apparatus does."""
+    action = command.target.partition(".")[2]
+    holds = scan.holds.all("restart") if command.value is None else []
+    return [hold for hold in holds if action in hold.actions and apparatus in (RIG, hold.apparatus)]
 
 
 def _start(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Start the named block, or all that start with the rig."""
     only_options(command)
-    names = _chosen(apparatus, command, dict.fromkeys([*_controls(scan), *sorted(scan.failed)]), "block")
-    if command.value is None:
-        names = [name for name in names if scan.program.blocks[name].autostart]
-    if any(name.partition(".")[0] in scan.emergency_stops for name in names):
+    holds, blocks, is_named = scan.holds, scan.program.blocks, command.value is not None
+    failed = [hold.subject for hold in holds.all("failure")]
+    names = _chosen(apparatus, command, dict.fromkeys([*scan.controls(RIG), *failed]), "block")
+    if any(holds.get("emergency stop", name.partition(".")[0]) for name in names):
         raise RefusedError("the emergency stop is on: reset it first")
+    owners = ("operator", "failure", "rig file") if is_named else ("operator", "failure")
+    doubts = _doubts(scan, apparatus, command)
+    released = [*doubts, *(hold for hold in holds.all() if hold.owner in owners and hold.subject in names)]
+    resting = [name for name in names if name in holds.on_block and (is_named or blocks[name].autostart)]
+    kept = {name: hold for name in resting for hold in holds.on_block[name][::-1] if hold not in released}
+    remarks = [f"{name} is held by {hold.explain()}" for name, hold in kept.items()]
+    if kept and len(kept) == len(resting) and not doubts:
+        raise RefusedError(remarks[0])
 
     def effect() -> None:
-        scan.stopped.difference_update(names)
-        scan.failed.difference_update(names)
-        scan.show_modes()
+        for hold in released:
+            holds.release(hold.owner, hold.subject)
+            if hold.owner == "failure":
+                blocks[hold.subject].block.interrupted(scan.states[hold.subject])
+                scan.retried.add(hold.subject)
+        for name, remark in zip(kept, remarks, strict=True):
+            scan.io.event(name, "hold", f"not started: {remark}")
 
     return effect
 
 
-def _halt(scan: ScanState, blocks: list[str], outputs: Iterable[str]) -> None:
-    scan.stopped.update(blocks)
-    scan.outputs.release(outputs)
-    scan.show_modes()
+def _halt(scan: ScanState, blocks: Collection[str], for_s: float | None = None) -> None:
+    holds = scan.holds
+    for name in blocks:
+        standing = holds.get("operator", name)
+        # A stop for a while must not put an end to one that was for good.
+        holds.place(holds.operator_stop(name, None if standing and not standing.for_s else for_s))
+        if not (for_s or scan.program.blocks[name].autostart):
+            holds.place(holds.not_started(name))
 
 
-def _stop(scan: ScanState, apparatus: str, command: Command) -> Effect:
-    """Stop the named block, or all. Their outputs go to their safe values, and overrides end."""
-    names = _chosen(apparatus, command, _controls(scan), "block")
-    outputs = _of_apparatus(apparatus, scan.program.outputs)
-    if command.value is not None:
-        outputs = list(scan.program.blocks[names[0]].outputs)
-    return lambda: _halt(scan, names, outputs)
+def _stop(scan: ScanState, apparatus: str, command: Command) -> Prepared:
+    """Stop the named block, or all, until `start` or for the time `for`. Their outputs go safe."""
+    names = _chosen(apparatus, command, scan.controls(RIG), "block")
+    outputs = scan.whole(apparatus)["outputs"] if command.value is None else scan.holds.drives[names[0]]
+    try:
+        for_s, remark = _duration_s(command, LONGEST_MANUAL_S), None
+    except InputError as error:  # a slip must not keep a stop from being carried out
+        for_s, remark = None, f"stopped until `start`, since {error}"
+
+    def effect() -> None:
+        _halt(scan, names, for_s)
+        scan.back_to_auto(outputs, "it was stopped")
+
+    return Prepared(effect, command.value, remark)
 
 
-def _estop(scan: ScanState, apparatus: str, command: Command) -> Effect:
+def _estop(scan: ScanState, apparatus: str, command: Command) -> Prepared:
     """Emergency stop: every output goes to its safe value, and stays there until reset and start."""
 
     def effect() -> None:
-        scan.emergency_stops.update(scan.program.apparatus if apparatus == RIG else [apparatus])
-        _halt(scan, _of_apparatus(apparatus, _controls(scan)), _of_apparatus(apparatus, scan.program.outputs))
+        for each in scan.program.apparatus if apparatus == RIG else [apparatus]:
+            scan.holds.place(hold := scan.emergency_stop(each))
+            scan.back_to_auto(hold.outputs, hold.reason)
 
-    return effect
+    remark = f"all of {apparatus} is stopped until `reset`: an emergency stop takes no value and no option"
+    return Prepared(effect, command.value, remark if command.options or command.value is not None else None)
 
 
 def _reset(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Reset the named interlock, or the emergency stop and every interlock whose cause has gone."""
     only_options(command)
-    interlocks, states = scan.program.interlocks, scan.outputs.state.interlocks
+    interlocks, states = scan.program.interlocks, scan.interlocks.states
     tripped = [name for name in _chosen(apparatus, command, interlocks, "interlock") if states[name].tripped]
     ready = [name for name in tripped if interlocks[name].can_reset(states[name], scan.io.values)]
-    stops = [each for each in scan.emergency_stops if apparatus in (RIG, each) and command.value is None]
-    if tripped and not ready and not stops:
+    stops = [hold for hold in scan.holds.all("emergency stop") if apparatus in (RIG, hold.subject)]
+    released = (stops if command.value is None else []) + _doubts(scan, apparatus, command)
+    if tripped and not ready and not released:
         raise RefusedError(f"the cause of {', '.join(tripped)} has not gone")
 
     def effect() -> None:
         for name in ready:
-            states[name].tripped, states[name].pending_s = False, 0.0
-        scan.emergency_stops.difference_update(stops)
-        scan.show_modes()
+            scan.interlocks.reset(name)
+        for hold in released:
+            if hold.owner == "emergency stop":
+                _halt(scan, hold.blocks)
+            scan.holds.release(hold.owner, hold.subject)
 
     return effect
 
@@ -247,7 +203,7 @@ def _shelve(scan: ScanState, apparatus: str, command: Command) -> Effect:
     if command.value is None:
         raise InputError("name the alarm to shelve")
     names = _chosen(apparatus, command, scan.program.alarms, "alarm")
-    duration_s = _duration_s(command, _DEFAULT_SHELF_S, LONGEST_SHELF_S)
+    duration_s = _duration_s(command, LONGEST_SHELF_S) or _DEFAULT_SHELF_S
     return _for_each(names, lambda name: scan.alarms.shelve(name, duration_s, command.by))
 
 
@@ -267,7 +223,7 @@ def _note(scan: ScanState, apparatus: str, command: Command) -> Effect:
     return lambda: scan.io.event(apparatus, "note", str(command.value), by=command.by)
 
 
-ACTIONS: Mapping[str, Callable[[ScanState, str, Command], Effect]] = {
+ACTIONS: Mapping[str, Callable[[ScanState, str, Command], Effect | Prepared]] = {
     "start": _start,
     "stop": _stop,
     "estop": _estop,

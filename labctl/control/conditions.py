@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Annotated, Any
 
 from labctl.base.errors import InputError
@@ -24,18 +24,24 @@ _EQUALITY = {"==": operator.eq, "is": operator.eq, "!=": operator.ne, "is not": 
 class Condition:
     text: str
     holds: Test
+    reads: frozenset[str] = frozenset()
+
+    def is_ruled_out(self, values: Values, unjudged: Collection[str]) -> bool:
+        """Whether it is false whatever the signals in `unjudged` would be."""
+        return self.holds({**values, **dict.fromkeys(unjudged)} if unjudged else values) is False
 
 
 def parse_condition(scope: Scope, text: object, deadband: object = None) -> Condition:
     """Parse a condition. `and` binds tighter than `or`. A `deadband` widens the last comparison."""
     if not isinstance(text, str):
         raise InputError('expected a condition in quotes, such as "level < 14 L"')
-    words = " ".join(text.split())
+    words, known = " ".join(text.split()), len(scope.read)
     groups = [group.split(" and ") for group in words.split(" or ")]
     tests = [[_clause(scope, clause, None) for clause in group] for group in groups]
     if deadband is not None:
         tests[-1][-1] = _clause(scope, groups[-1][-1], deadband)
-    return Condition(words, _combined([_combined(group, decisive=False) for group in tests], decisive=True))
+    test = _combined([_combined(group, decisive=False) for group in tests], decisive=True)
+    return Condition(words, test, frozenset(scope.read[known:]))
 
 
 When = Annotated[Condition, resolved(lambda scope, text, _: parse_condition(scope, text))]

@@ -1,21 +1,57 @@
 """`Io`: the values, output demands and events that blocks read and write during one scan."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
 
-from labctl.base.frames import Command, Frame
+from labctl.base.frames import Frame
 from labctl.base.signals import Event, Quality, Reading, Signal, Value
+from labctl.control.holds import Driver, Holds
 
 LARGEST_NUMBER = 1e9
 """With up to six decimals, anything smaller is stored exactly."""
 
 
+Outcome = Literal["given", "cut", "stretched", "not sent", "unknown"]
+
+
+@dataclass
+class Override:
+    value: bool | float
+    unit: str
+    by: Driver
+    for_s: float
+    until_s: float | None = None
+    """Set by the first scan that writes it, so that it lasts the time that was asked."""
+
+
+@dataclass
+class Dose:
+    volume_ml: float
+    by: Driver = "block"
+    contents: dict[str, Any] = field(default_factory=dict)
+    """For a recipe's dose: the data of its `dose` event, and the `wording` of its amount."""
+    number: int = 0
+    asked_s: float = 0.0
+    seconds: float = 0.0
+    ends_s: float = 0.0
+    """When it ended or, while it is under way, when its outcome is given up."""
+    is_cut: bool = False
+    outcome: Outcome | None = None
+    """None while it is under way."""
+    given_ml: float | None = None
+    why: str = ""
+
+
+class Setter(Protocol):
+    def __call__(
+        self, name: str, value: object, for_s: float | None = None, contents: Mapping[str, Any] | None = None
+    ) -> None: ...
+
+
 class Io:
     def __init__(
-        self,
-        signals: Mapping[str, Signal],
-        constants: Mapping[str, Value],
-        request: Callable[[Command], None],
+        self, signals: Mapping[str, Signal], constants: Mapping[str, Value], holds: Holds, set_: Setter
     ) -> None:
         self.now = 0.0
         """Seconds since the recording began, stops of the daemon included."""
@@ -31,10 +67,16 @@ class Io:
         """What blocks ask of steady outputs. Each scan starts from the safe values."""
         self.doses_ml: dict[str, float] = {}
         """What blocks ask of pulse outputs."""
-        self.held: dict[str, str] = {}
-        """The outputs that the last scan kept at their safe value, with the reason."""
-        self.request = request
-        """Carry out a command as an operator would. May raise `InputError` or `RefusedError`."""
+        self.doses: dict[str, Dose] = {}
+        """The latest dose of each pulse output."""
+        self.overrides: dict[str, Override] = {}
+        self.holds, self.held = holds, holds.on_output
+        self.blind: set[str] = set()
+        """The outputs that are not decided in this scan, as for lack of a reading. Blocks add theirs."""
+        self.unjudged: set[str] = set()
+        """The same, of the values that the outputs have. No delay starts afresh because of these."""
+        self.set = set_
+        """For a recipe: set a setpoint, override or dose. May raise `InputError` or `RefusedError`."""
         self._storage = {
             name: (10**s.decimals if s.type == "number" else 0, s.held) for name, s in signals.items()
         }

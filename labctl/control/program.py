@@ -1,6 +1,6 @@
 """`Program`: the signals, blocks, outputs, interlocks and alarms of a rig, as the scan needs them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,13 @@ from labctl.base.signals import Signal, Value
 from labctl.control.alarms import Alarm
 from labctl.control.block import Block
 from labctl.control.interlocks import Interlock
-from labctl.control.outputs import Output
+from labctl.control.output import Output
 
 RIG = "rig"
 """The apparatus that stands for the whole rig, and holds the daemon's own signals."""
 RECORDING_OK = f"{RIG}.recording_ok"
 BLOCK_FAILED = f"{RIG}.block_failed"
+IN_DOUBT = f"{RIG}.in_doubt"
 
 
 def running_signal(block: str) -> str:
@@ -30,6 +31,7 @@ class WiredBlock:
     block: Block[Any]
     outputs: tuple[str, ...]
     gives: tuple[str, ...]
+    reads: frozenset[str]
     autostart: bool
 
 
@@ -50,3 +52,9 @@ class Program:
     outputs: Mapping[str, Output]
     interlocks: Mapping[str, Interlock]
     alarms: Mapping[str, Alarm]
+    wiring: Mapping[str, str]
+    """The instrument and channel of each input and output, by which a restart knows it under a new name."""
+
+    @staticmethod
+    def within(apparatus: str, names: Iterable[str]) -> list[str]:
+        return [name for name in names if apparatus == RIG or name.startswith(f"{apparatus}.")]

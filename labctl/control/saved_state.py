@@ -1,134 +1,181 @@
-"""Saving the state of a scan, to go on from it exactly, or to resume after the daemon was down."""
+"""The state of a scan as a versioned JSON record. docs/recording-format.md describes it."""
 
 import dataclasses
 import functools
 import json
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from labctl.base.errors import InputError
 from labctl.base.signals import Quality, Role
-from labctl.base.units import show_duration
+from labctl.control import saved_state_1
 from labctl.control.alarms import AlarmState
-from labctl.control.commands import check_order
-from labctl.control.outputs import OutputsState
-from labctl.control.program import RIG
+from labctl.control.doses import DosesState
+from labctl.control.holds import Hold
+from labctl.control.interlocks import InterlockState
+from labctl.control.io import Override
+from labctl.control.output_stage import OutputsState
+from labctl.control.program import Program, WiredBlock
 from labctl.control.scan import Scan
-from labctl.control.scope import parse_value
 
-
-def save(scan: Scan) -> str:
-    """The state just after a step, as JSON."""
-    io, program = scan.io, scan.program
-    state = {
-        "time_ms": scan.time_ms,
-        "values": {name: io.values[name] for name in program.signals},
-        "flaws": {name: quality.value for name, quality in io.flaws.items()},
-        "held": io.held,
-        "setpoints": {name: [value, program.signals[name].unit] for name, value in program.setpoints.items()},
-        "blocks": {name: [program.blocks[name].type, state] for name, state in scan.states.items()},
-        "stopped": sorted(scan.stopped),
-        "failed": sorted(scan.failed),
-        "emergency_stops": sorted(scan.emergency_stops),
-        "outputs": scan.outputs.state,
-        "alarms": scan.alarms.states,
-    }
-    return json.dumps(state, default=vars, separators=(",", ":"))
-
-
-def load(scan: Scan, text: str) -> None:
-    """Make a new `scan` go on exactly from a saved state, as far as its rig is the same."""
-    saved, io = json.loads(text), scan.io
-    scan.time_ms, io.now = saved["time_ms"], saved["time_ms"] / 1000
-    _load_safeguards(scan, saved)
-    _load_progress(scan, saved)
-    for name, signal in scan.program.signals.items():
-        value = saved["values"].get(name)
-        fits_type = isinstance(value, str) == (signal.type == "state")
-        if signal.role != Role.SETPOINT and fits_type and (not signal.choices or value in signal.choices):
-            io.values[name] = value
-    io.flaws = {
-        name: Quality(flaw) for name, flaw in saved["flaws"].items() if io.values.get(name, 0) is None
-    }
-    io.held = saved["held"]
-    scan.failed = set(saved["failed"]) & scan.states.keys()
-
-
-def hand_over(before: Scan, scan: Scan, start_ms: int) -> None:
-    """Resume from the scan of the last session, with what commands did to it after its last step."""
-    pending = before.io.frame
-    scan.io.frame.events += [dataclasses.replace(event, time_s=start_ms / 1000) for event in pending.events]
-    resume(scan, save(before), start_ms)
-    for name in pending.samples.keys() & scan.program.setpoints.keys():
-        scan.io.frame.samples[name] = scan.io.reading(name)
-
-
-def resume(scan: Scan, text: str, start_ms: int) -> None:
-    """Prepare a new `scan`, whose first step will be at `start_ms`, as its resume policy allows."""
-    saved, io = json.loads(text), scan.io
-    io.now = start_ms / 1000
-    gap_s = (start_ms - saved["time_ms"]) / 1000
-    _load_safeguards(scan, saved)
-    resumed = gap_s <= scan.program.resume_within_s
-    if resumed:
-        _load_progress(scan, saved)
-        for name, wired in scan.program.blocks.items():
-            wired.block.interrupted(scan.states[name])
-    else:
-        scan.outputs.load(OutputsState(interlocks=scan.outputs.state.interlocks))
-    # Start-up writes every safe value, whatever was written before.
-    scan.outputs.state.written, scan.outputs.state.pulse_ends_s = {}, {}
-    outcome = "going on from where it was" if resumed else "starting afresh, as the resume policy asks"
-    io.event(
-        RIG, "gap", f"labctl was down for {show_duration(gap_s)}; {outcome}", gap_s=gap_s, resumed=resumed
-    )
-
+VERSION = 2
+"""A key that is added with a default needs no new version. Any other change does, with its migration."""
 
 _adapter: Callable[[Any], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
-def _load_safeguards(scan: Scan, saved: dict[str, Any]) -> None:
-    """Load what no restart may forget: stops, latches, dose caps, alarms and lab results."""
-    program = scan.program
-    controls = {name for name, wired in program.blocks.items() if wired.block.controls}
-    scan.stopped = controls & (set(saved["stopped"]) | (scan.stopped - saved["blocks"].keys()))
-    scan.emergency_stops = set(saved["emergency_stops"]) & set(program.apparatus)
-    scan.outputs.load(_adapter(OutputsState).validate_python(saved["outputs"]))
-    scan.alarms.load(_adapter(dict[str, AlarmState]).validate_python(saved["alarms"]))
-    _load_setpoints(scan, saved, [name for name, value in program.setpoints.items() if value is None])
+class UnfitError(Exception):
+    """A saved state that makes no sense to this release."""
 
 
-def _load_progress(scan: Scan, saved: dict[str, Any]) -> None:
-    program, manual = scan.program, scan.outputs.state.manual
-    _load_setpoints(scan, saved, [name for name, value in program.setpoints.items() if value is not None])
-    for name in manual.keys() - scan.outputs.safe.keys():
-        del manual[name]
-    for name, (block_type, state) in saved["blocks"].items():
-        if name in program.blocks and program.blocks[name].type == block_type:
-            try:
-                scan.states[name] = _adapter(program.blocks[name].block.State).validate_python(state)
-            except ValidationError:
-                scan.io.event(
-                    name, "error", f"the saved state of block {name} does not fit, so it starts afresh"
-                )
+@dataclass
+class SavedSetpoint:
+    value: bool | float | None
+    unit: str
+    in_file: bool | float | None
+    """What the rig file gave, by which a restart sees that it was edited."""
 
 
-def _load_setpoints(scan: Scan, saved: dict[str, Any], names: list[str]) -> None:
-    """Restore setpoints. One that was edited in the rig file takes the new value, as its editor expects."""
-    program, values = scan.program, scan.io.values
-    kept = {}
-    for name in names:
-        signal, value = program.signals[name], saved["values"].get(name)
-        if value is not None and saved["setpoints"].get(name) == [program.setpoints[name], signal.unit]:
-            try:
-                kept[name] = parse_value(signal, value, bare=True)
-            except InputError as error:
-                scan.io.event(name, "error", f"{name} is back at the value of the rig file: {error}")
+@dataclass
+class Safeguards:
+    holds: list[Hold]
+    interlocks: dict[str, InterlockState]
+    doses: DosesState
+    overrides: dict[str, Override]
+    setpoints: dict[str, SavedSetpoint]
+    wiring: dict[str, str]
+
+
+@dataclass
+class SavedBlock:
+    type: str
+    state_version: int
+    method_version: int
+    signals: list[str]
+    """Those that it drives and gives, by which a restart knows it under a new name."""
+    state: Any
+
+
+@dataclass
+class Saved:
+    version: int
+    time_ms: int
+    has_shut_down: bool
+    safeguards: Safeguards
+    blocks: dict[str, SavedBlock]
+    alarms: dict[str, AlarmState] = field(default_factory=dict)
+    outputs: OutputsState = field(default_factory=OutputsState)
+    unjudged: list[str] = field(default_factory=list)
+    values: dict[str, Any] = field(default_factory=dict)
+    flaws: dict[str, Quality] = field(default_factory=dict)
+
+
+def save(scan: Scan) -> str:
+    """The state just after a step, with what commands have done to it since."""
+    io, program = scan.io, scan.program
+    assert scan.time_ms is not None
+    setpoints = {
+        name: {"value": io.values[name], "unit": program.signals[name].unit, "in_file": in_file}
+        for name, in_file in program.setpoints.items()
+    }
+    safeguards = {
+        "holds": scan.holds.all(),
+        "interlocks": scan.interlocks.states,
+        "doses": scan.doses.state,
+        "overrides": io.overrides,
+        "setpoints": setpoints,
+        "wiring": {**scan.lost_wiring, **program.wiring},
+    }
+    state = {
+        "version": VERSION,
+        "time_ms": scan.time_ms,
+        "has_shut_down": scan.has_shut_down,
+        "safeguards": safeguards,
+        "blocks": {name: _saved_block(program.blocks[name], state) for name, state in scan.states.items()},
+        "alarms": {name: state for name, state in scan.alarms.states.items() if state != _QUIET},
+        "outputs": scan.outputs.state,
+        "unjudged": sorted(io.unjudged),
+        "values": {name: io.values[name] for name in program.signals if name not in setpoints},
+        "flaws": {name: quality.value for name, quality in io.flaws.items()},
+    }
+    return json.dumps(state, default=vars, separators=(",", ":"))
+
+
+_QUIET = AlarmState()
+
+
+def _saved_block(wired: WiredBlock, state: Any) -> SavedBlock:
+    versions = wired.block.state_version, wired.block.method_version
+    return SavedBlock(wired.type, *versions, [*wired.outputs, *wired.gives], state)
+
+
+def parse(text: str, program: Program, edit: Callable[[Any], Any] = lambda record: record) -> Saved:
+    """Check a record, after `edit` has had it. One of version 1 needs the `program` that wrote it."""
     try:
-        check_order(program, values | kept)
-    except InputError as error:
-        scan.io.event(RIG, "error", f"the setpoints are back at the values of the rig file: {error}")
-    else:
-        values.update(kept)
+        record = json.loads(text)
+        if "version" not in record:
+            record = saved_state_1.migrated(record, program)
+        if record["version"] > VERSION:
+            raise UnfitError(f"it has version {record['version']}, from a newer labctl")
+        saved: Saved = _adapter(Saved).validate_python(edit(record))
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise UnfitError("it is damaged") from error
+    return saved
+
+
+def method_versions(text: str) -> dict[str, int]:
+    """The version of each block's method, when the record was written."""
+    blocks = json.loads(text)["blocks"]
+    return {name: each["method_version"] if isinstance(each, dict) else 1 for name, each in blocks.items()}
+
+
+def block_state(wired: WiredBlock, saved: SavedBlock) -> Any:
+    """A block's state as this release has it. Raises `UnfitError` rather than drop a part of it."""
+    block, fields = wired.block, saved.state
+    try:
+        for version in range(saved.state_version, block.state_version):
+            fields = block.migrated(version, fields)
+        state = _adapter(block.State).validate_python(fields)
+    except (ValidationError, LookupError, TypeError) as error:
+        raise UnfitError from error
+    if saved.type != wired.type or saved.state_version > block.state_version or _drops(fields, state):
+        raise UnfitError
+    return state
+
+
+def _drops(fields: Any, state: Any) -> bool:
+    if isinstance(fields, list):
+        return any(map(_drops, fields, state))
+    if not dataclasses.is_dataclass(state):
+        return False
+    return any(key not in vars(state) or _drops(each, vars(state)[key]) for key, each in fields.items())
+
+
+def load(scan: Scan, text: str) -> None:
+    """Make a new `scan` go on exactly from a saved state, as far as its rig is the same."""
+    io, program = scan.io, scan.program
+    saved = parse(text, program)
+    safeguards = saved.safeguards
+    scan.time_ms, io.now, scan.has_shut_down = saved.time_ms, saved.time_ms / 1000, saved.has_shut_down
+    scan.holds.load(safeguards.holds)
+    scan.lost_wiring = {name: at for name, at in safeguards.wiring.items() if name not in program.wiring}
+    scan.interlocks.load(safeguards.interlocks)
+    scan.doses.load(safeguards.doses)
+    scan.outputs.load(saved.outputs)
+    scan.alarms.load(saved.alarms)
+    io.overrides = {name: each for name, each in safeguards.overrides.items() if name in scan.outputs.safe}
+    io.unjudged = set(saved.unjudged)
+    for name, wired in program.blocks.items():
+        if name in saved.blocks and saved.blocks[name].type == wired.type:
+            scan.states[name] = block_state(wired, saved.blocks[name])
+    for name, signal in program.signals.items():
+        value = saved.values.get(name)
+        fits_type = isinstance(value, str) == (signal.type == "state")
+        if signal.role != Role.SETPOINT and fits_type and (not signal.choices or value in signal.choices):
+            io.values[name] = value
+        elif (kept := safeguards.setpoints.get(name)) and name in program.setpoints:
+            is_same = (kept.in_file, kept.unit) == (program.setpoints[name], signal.unit)
+            io.values[name] = kept.value if is_same else io.values[name]
+    io.flaws = {name: flaw for name, flaw in saved.flaws.items() if io.values.get(name, 0) is None}

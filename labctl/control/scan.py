@@ -1,32 +1,58 @@
 """The scan: samples and commands in, outputs and events out. The same inputs always give the same frames."""
 
+import functools
 import logging
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Reading, Role
-from labctl.control import commands
+from labctl.control import commands, gaps
+from labctl.control.io import Io
 from labctl.control.program import RIG, Program
 from labctl.control.scan_state import ScanState
+from labctl.control.setting import prepare_set
 
 log = logging.getLogger(__name__)
 
-SHUT_DOWN = Command("do", f"{RIG}.shut_down", by="labctl")
-"""Makes the next scan the last of its session. Only the daemon can send it."""
+# What labctl itself tells the scan. These are recorded like commands, but no operator can send them.
+SHUT_DOWN = f"{RIG}.shut_down"
+"""From the next scan on, outputs are safe and nothing is controlled."""
+SLEPT = f"{RIG}.slept"
+"""No scan ran for a long time before the next one."""
+DOUBT = f"{RIG}.doubt"
+TAKE_OUT, PUT_BACK = f"{RIG}.take_out", f"{RIG}.put_back"
+"""A calibration takes a signal out of service, and hands it back."""
+
+StandIn = Callable[[Callable[[], None]], None]
 
 
 class Scan(ScanState):
-    def __init__(self, program: Program) -> None:
-        super().__init__(program, self.apply)
+    def __init__(self, program: Program, io_type: type[Io] = Io) -> None:
+        super().__init__(program, self._set_for_recipe, io_type)
         self.time_ms: int | None = None
         """The time of the last scan of this session."""
-        self._shutting_down = False
+        self.has_shut_down = False
+        self.stand_ins: dict[str, StandIn] = {}
+        """For a replay: what is called in place of a block, and is handed that block's own step."""
+        self._is_shutting_down = self._has_slept = False
         self._steps = [(name, wired.block.step) for name, wired in program.blocks.items()]
 
     def apply(self, command: Command) -> None:
         """Carry out a command between scans, or raise `InputError` or `RefusedError` and change nothing."""
-        if command == SHUT_DOWN:
-            self._shutting_down = True
+        if command.target == SHUT_DOWN:
+            self._is_shutting_down = True
+        elif command.target == SLEPT:
+            self._has_slept = True
+        elif command.target == DOUBT:
+            gaps.doubt_everything(self, command.value)
+        elif command.target == TAKE_OUT:
+            self.holds.place(hold := self.calibration(command.value))
+            self.back_to_auto(hold.outputs, hold.reason)
+        elif command.target == PUT_BACK:
+            self.holds.release("calibration", command.value)
+            self.back_to_auto([command.value], "its calibration is over")
         else:
             commands.prepare(self, command).effect()
 
@@ -39,19 +65,28 @@ class Scan(ScanState):
         return True
 
     def step(self, time_ms: int, samples: dict[str, Reading]) -> Frame:
-        io, is_first = self.io, self.time_ms is None
-        io.now = time_ms / 1000
-        io.dt = 0.0 if self.time_ms is None else (time_ms - self.time_ms) / 1000
-        self.time_ms = time_ms
+        io, last_ms, is_first = self.io, self.time_ms, self.time_ms is None
+        io.now, self.time_ms = time_ms / 1000, time_ms
+        io.dt = 0.0 if last_ms is None else (time_ms - last_ms) / 1000
+        if self._has_slept:
+            self._has_slept = False
+            gaps.after_sleep(self)
         io.take(samples)
-        if self._shutting_down:
-            self._shutting_down = False
+        if self.doses.under_way:
+            self.doses.take_outcomes()
+        if self._is_shutting_down:
+            self.has_shut_down = True
             self.outputs.shut_down()
+            for name in self.program.outputs:
+                self.doses.cut(name, "labctl was stopped")
         else:
             if is_first:
                 self.show_modes()
+            for hold in self.holds.expire(io.now):
+                io.event(hold.subject, "hold", f"the stop of {hold.subject} has expired")
             self._run_blocks()
-            self.outputs.step(self.emergency_stops)
+            self.outputs.step()
+            self.doses.step()
             self.alarms.step()
         if is_first:
             self.restate()
@@ -59,34 +94,48 @@ class Scan(ScanState):
         frame.time_ms = time_ms
         return frame
 
+    def _set_for_recipe(
+        self, name: str, value: object, for_s: float | None = None, contents: Mapping[str, Any] | None = None
+    ) -> None:
+        prepare_set(self, name, value, "recipe", for_s, contents).effect()
+
     def _run_blocks(self) -> None:
-        io, states, stopped, failed = self.io, self.states, self.stopped, self.failed
+        io, states, resting, stand_ins = self.io, self.states, self.holds.on_block, self.stand_ins
         io.demands = self.outputs.safe.copy()
         for name, step in self._steps:
             try:
-                if name in failed:
-                    continue
-                if name in stopped:
-                    self.program.blocks[name].block.rest(states[name], io)
+                if name in resting:
+                    if self.holds.get("failure", name):
+                        continue
+                    step = self.program.blocks[name].block.rest
+                if name in stand_ins:
+                    stand_ins[name](functools.partial(step, states[name], io))
                 else:
                     step(states[name], io)
             except Exception as error:
                 self._fail(name, error)
+        self.retried.clear()
 
     def _fail(self, name: str, error: Exception) -> None:
-        """Stop a block that raised, and make its outputs safe. Its bug must not take the air from the rig."""
+        """Hold a block that raised. Its bug must not cost the rig its air, nor the block its state."""
         log.error("block %s failed", name, exc_info=error)
-        wired = self.program.blocks[name]
-        self.failed.add(name)
-        self.states[name] = wired.block.State()
-        for output in wired.outputs:
-            self.io.doses_ml.pop(output, None)
-            if output in self.outputs.safe:
-                self.io.demands[output] = self.outputs.safe[output]
+        wired, message = (
+            self.program.blocks[name],
+            f"block {name} failed, and its outputs are safe: {error!r}",
+        )
+        if name in self.retried:  # then its state may be the cause
+            self.states[name] = wired.block.State()
+            gaps.orphan_unclaimed(self)
+            message += ". It failed again at once, so it has forgotten its totals and its place"
+        reason = f"block {name} has failed"
+        self.holds.place(
+            self.holds.of_block(
+                "failure", name, reason, "by `start`", admits=("operator",), actions=("start",)
+            )
+        )
         for signal in wired.gives:
             self.io.put(signal, None)
-        self.io.event(name, "error", f"block {name} failed, and its outputs are safe: {error!r}")
-        self.show_modes()
+        self.io.event(name, "error", message)
 
     def restate(self) -> None:
         """Put every held value into the coming frame, so that it can be read without the one before."""

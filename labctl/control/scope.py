@@ -58,6 +58,8 @@ class Scope:
     named_constants: Mapping[str, object] = field(default_factory=dict)
     driven: list[str] = field(default_factory=list)
     """The outputs claimed by the table being parsed."""
+    read: list[str] = field(default_factory=list)
+    """The signals named by the table being parsed."""
     block: str = ""
     """The name of the block being parsed."""
     pulse_times_s: dict[str, float] = field(default_factory=dict)
@@ -83,6 +85,7 @@ class Scope:
                 + suggest(str(name), [*known, *self.named_constants])
             )
         signal = self.signals[self.full_name(name)]
+        self.read.append(signal.name)
         actual = "pulse" if signal.name in self.pulse_times_s else signal.type
         if kind is not None and actual != kind:
             raise InputError(f"{signal.name} is a {actual}, and a {kind} is needed here")

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
-from labctl.control.commands import attempt_in_any_order
+from labctl.control.setting import attempt_in_any_order
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
 from labctl.daemon.real_devices import live_engine
 from labctl.daemon.recipe_results import RecipeAnalyser

@@ -10,9 +10,10 @@ from typing import Any
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
-from labctl.control.commands import Prepared, is_stop, prepare
+from labctl.control.commands import is_stop, prepare
 from labctl.control.program import RIG
 from labctl.control.scan import SHUT_DOWN
+from labctl.control.setting import Prepared
 from labctl.engine.live import Live
 from labctl.engine.requests import Request
 from labctl.recording.format import CommandRecord
@@ -32,7 +33,7 @@ class Dispatcher:
         """Set when a stop must not wait for the next scan."""
         self._live, self._recorder = live, recorder
         self._edge_actions: dict[str, Callable[[Command], Prepared]] = {}
-        self._answers: dict[str | int, Answer] = {}
+        self._answers: dict[str | int, tuple[Command, Answer]] = {}
         self._applied: list[int] = []
         self._scheduled: list[tuple[int, int, Command, str]] = []
         self._one_at_a_time = asyncio.Lock()
@@ -43,7 +44,7 @@ class Dispatcher:
         self._is_open = True
         for record in earlier:
             self._number = max(self._number, record.number)
-            self._remember(dict(record.answer))
+            self._remember(record.command, dict(record.answer))
 
     def add_action(self, target: str, description: str, prepare: Callable[[Command], Prepared]) -> None:
         """An action that is carried out beside the scan, such as injecting a fault into the simulator."""
@@ -73,7 +74,14 @@ class Dispatcher:
         prepared.effect()
         number = self._next_number()
         self._applied.append(number)
-        return self._conclude(number, source, command, _answer(Request(command, request_id), prepared.value))
+        answer = _answer(Request(command, request_id), prepared.value) | {"error": prepared.remark}
+        return self._conclude(number, source, command, answer)
+
+    def tell_scan(self, target: str, value: str | None = None) -> None:
+        """Give the scan one of labctl's own commands. It is recorded, so that a replay gives it too."""
+        self._live.scan.apply(command := Command("do", target, value, by="labctl"))
+        self._applied.append(number := self._next_number())
+        self._record(number, "labctl", command, _answer(Request(command)))
 
     def schedule(self, time_ms: int, command: Command, source: str) -> None:
         """Carry out a command just before the first scan at or after `time_ms`."""
@@ -93,9 +101,7 @@ class Dispatcher:
         """Take no more commands, and make the next scan the last."""
         self._is_open = False
         self._scheduled.clear()
-        self._live.scan.apply(SHUT_DOWN)
-        self._applied.append(number := self._next_number())
-        self._record(number, "labctl", SHUT_DOWN, _answer(Request(SHUT_DOWN)))
+        self.tell_scan(SHUT_DOWN)
 
     async def _submit_in_order(self, number: int, request: Request, source: str) -> Answer:
         try:
@@ -140,7 +146,8 @@ class Dispatcher:
                 if command.target not in self._live.rig.program.setpoints
             }
             if not await self._is_on_disk():
-                answer["error"] = "done, but not yet recorded: a restart now would forget it"
+                unrecorded = "done, but not yet recorded: a restart now would forget it"
+                answer["error"] = "; ".join(filter(None, [unrecorded, answer["error"]]))
         return answer
 
     def _attempt(self, request: Request, source: str) -> Answer:
@@ -173,19 +180,21 @@ class Dispatcher:
     ) -> Answer:
         if not is_recorded:
             self._record(number, source, command, answer)
-        self._remember(answer)
+        self._remember(command, answer)
         self._live.announce(command_event(CommandRecord(number, self._live.time_ms, source, command, answer)))
         return answer
 
     def _earlier_answer(self, request: Request) -> Answer | None:
-        earlier = None if request.id is None else self._answers.get(request.id)
-        if earlier is None or earlier["target"] == request.command.target:
-            return earlier
-        return _answer(request, error=f"this id was used for {earlier['target']}: give each command its own")
+        if request.id is None or request.id not in self._answers:
+            return None
+        command, answer = self._answers[request.id]
+        if dataclasses.replace(command, by=request.command.by) == request.command:
+            return answer
+        return _answer(request, error=f"this id was used for `{_words(command)}`: give each command its own")
 
-    def _remember(self, answer: Answer) -> None:
+    def _remember(self, command: Command, answer: Answer) -> None:
         if answer["id"] not in (None, ""):
-            self._answers[answer["id"]] = answer
+            self._answers[answer["id"]] = command, answer
             if len(self._answers) > REMEMBERED_IDS:
                 del self._answers[next(iter(self._answers))]
 
@@ -213,12 +222,15 @@ def _answer(request: Request, value: Any = None, error: str | None = None) -> An
     }
 
 
+def _words(command: Command) -> str:
+    words = [command.verb, command.target, *([] if command.value is None else [str(command.value)])]
+    return " ".join([*words, *(f"{key}={value}" for key, value in command.options.items())])
+
+
 def command_event(record: CommandRecord) -> Event:
     """A command as a line of the logbook. A recording keeps commands in a table of their own."""
     command, answer = record.command, record.answer
-    words = [command.verb, command.target, *([] if command.value is None else [str(command.value)])]
-    words += [f"{key}={value}" for key, value in command.options.items()]
     refusal = "" if answer["ok"] else f" (refused: {answer['error']})"
-    message = f"{command.by or record.source}: {' '.join(words)}{refusal}"
+    message = f"{command.by or record.source}: {_words(command)}{refusal}"
     data = dataclasses.asdict(command) | {"source": record.source, "ok": answer["ok"]}
     return Event(record.time_ms / 1000, command.target.partition(".")[0], "command", message, data)

@@ -9,19 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from labctl.base.frames import Frame
-from labctl.base.signals import Event, Reading
+from labctl.base.signals import Event, Reading, Role
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
 from labctl.control import saved_state
 from labctl.control.program import RIG
-from labctl.control.scan import Scan
+from labctl.control.resume import resume
+from labctl.control.scan import DOUBT, SLEPT, Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import Hardware
 from labctl.engine.disk_watch import DiskWatch
 from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Live
 from labctl.engine.pace import Pace
-from labctl.engine.resuming import read_resume_point
+from labctl.engine.pulses import Pulses
+from labctl.engine.resuming import find_resume_point
 from labctl.recording.format import CHUNK_MS, Applied, Checkpoint, ClockMark, Mode, SavedState, Session
 from labctl.recording.recorder import MOST_WAITING, Recorder
 from labctl.recording.writer import Entry
@@ -35,6 +37,7 @@ EDGE_EVENTS = frozenset(
         "rig_changed",
         "clock",
         "stall",
+        "trouble",
         "loss",
         "recording",
         "wiring",
@@ -46,7 +49,13 @@ EDGE_EVENTS = frozenset(
 )
 """The kinds of event that do not come from the scan, so that a replay does not make them again."""
 _CLOCK_STEP_MS = 1000
-_PULSE_WAIT_S = 0.5
+_CLOCK_BACK_MS = 5000
+"""A clock that stands this much before the last scan has gone back, and has not just been trimmed."""
+_STALL_S, _GAP_S = 2.0, 30.0
+_CHECKPOINT_EVERY_MS = 10_000
+_CHECKPOINTS_APART_S = 0.04
+"""On the PC's own clock: less than the shortest scan, so that only a fast simulation leaves any out."""
+_SIMULATED_DISK_WAIT_S = 5.0
 
 
 class Engine:
@@ -64,7 +73,8 @@ class Engine:
         self.rig, self.hardware, self._wall_clock_s = rig, hardware, wall_clock_s
         self.recorder, self.scan = Recorder(path), Scan(rig.program)
         self.conditioner = Conditioner(rig.inputs)
-        self.resume_point, self.recorder.replaced = read_resume_point(path, rig, mode)
+        found = find_resume_point(path, rig, mode)
+        self.resume_point, self.recorder.replaced = found.point, found.set_aside
         clock = self._first_clock_mark(mode)
         self.live = Live(rig, self.scan, mode, clock)
         self.live.speed = speed
@@ -78,9 +88,22 @@ class Engine:
         """JSON views of services such as calibration, for the HTTP API. Reading them is not recorded."""
         self._supplied: dict[str, Reading] = {}
         self._finishing = False
-        self._save_at_ms = 0
+        self._pulses = Pulses(self.scan, hardware, self.recorder, self._answer_pulse)
+        self._broken_hooks: set[Callable[[int], None]] = set()
+        self._save_at_ms = self._checkpoint_at_ms = 0
+        self._checkpointed_s = -math.inf
+        # Numbers that a block may change in every scan say nothing of its state, and inputs nothing at all.
+        self._telling = {
+            name
+            for name, signal in rig.signals.items()
+            if signal.held
+            and signal.role != Role.INPUT
+            and (signal.role, signal.type) != (Role.OUTPUT, "number")
+        }
         self.before_scan.append(DiskWatch(self).before_scan)
         self._open_session(mode, clock)
+        if found.doubt:
+            self.dispatcher.tell_scan(DOUBT, found.doubt)
 
     def supply(self, name: str, reading: Reading) -> None:
         """Give the next scan an input that comes from labctl itself, and not from a device."""
@@ -113,9 +136,14 @@ class Engine:
             await self.hardware.start()
             await self._scan_until(self.pace.start_ms + duration_s * 1000)
         finally:
+            for name in list(self._pulses.waiting):
+                self._pulses.withdraw(name)
             unsafe = await self.hardware.stop()
             for problem in unsafe:
                 log.error("%s", problem)
+        if self.scan.doses.under_way:  # one more scan, to learn what the stop has left of them
+            self._save_at_ms = 0
+            self._step(self.live.time_ms + 1)
         return unsafe
 
     def _first_clock_mark(self, mode: Mode) -> ClockMark:
@@ -138,8 +166,13 @@ class Engine:
         if not resume_point:
             return
         self.recorder.add(Applied(resume_point.end_ms + 1, resume_point.pending))
-        if resume_point.scan:
-            saved_state.hand_over(resume_point.scan, self.scan, clock.time_ms)
+        back_ms = resume_point.end_unix_ms - clock.unix_ms
+        if resume_point.handover:
+            is_known = back_ms <= _CLOCK_BACK_MS
+            resume(self.scan, resume_point.handover, resume_point.end_ms, clock.time_ms, is_known=is_known)
+        if back_ms > _CLOCK_BACK_MS:
+            reason = f"the PC's clock went back by {show_duration(back_ms / 1000)} while labctl was down"
+            self.dispatcher.tell_scan(DOUBT, reason)
         before = resume_point.session.rig_files
         if changed := sorted(
             name for name in {*before, *rig.files} if before.get(name) != rig.files.get(name)
@@ -157,19 +190,28 @@ class Engine:
         while not self._finishing and time_ms < end_ms:
             urgent.clear()
             frame = self._step(time_ms)
-            if frame.pulses_s:
-                await self._pulse(frame.pulses_s)
+            if frame.pulses_s or self._pulses.waiting:
+                written = self._pulses.take(frame.pulses_s)
+                if written and self.live.mode != "live":  # a simulated plant can wait for the disk
+                    await asyncio.wait([written], timeout=_SIMULATED_DISK_WAIT_S)
             if recorder.backlog > MOST_WAITING / 4 and self.live.mode != "live":
                 await recorder.flush()
             due_ms = pace.after(time_ms)
-            time_ms = due_ms if pace.can_go_on(due_ms) else await pace.wait(time_ms, urgent)
+            if self.scan.io.overrides:
+                due_ms = int(min(due_ms, self.scan.outputs.next_expiry_ms()))
+            time_ms = due_ms if pace.can_go_on(due_ms) else await pace.wait(time_ms, due_ms, urgent)
+            if time_ms > due_ms:
+                self._note_stall(time_ms, (time_ms - due_ms) / 1000)
         self.dispatcher.close()
         self._save_at_ms = 0
-        self._step(time_ms)
+        self._pulses.take(self._step(time_ms).pulses_s)
 
     def _step(self, time_ms: int) -> Frame:
-        for prepare in self.before_scan:
-            prepare(time_ms)
+        for hook in self.before_scan:
+            try:
+                hook(time_ms)
+            except Exception as error:
+                self._note_broken(hook, error)
         applied = self.dispatcher.before_scan(time_ms)
         samples = self.conditioner.condition(time_ms / 1000, self.hardware.read(time_ms / 1000))
         if self._supplied:
@@ -179,10 +221,7 @@ class Engine:
         if frame.outputs:
             self.hardware.write(self.conditioner.correct(frame.outputs), {})
         entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
-        if time_ms >= self._save_at_ms:
-            self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
-            text = saved_state.save(self.scan)
-            entries += [SavedState(time_ms, text), Checkpoint(time_ms, text)]
+        entries += self._states(frame, is_urgent=frame.must_keep or bool(applied))
         if not self.recorder.add(*entries) and applied:
             self.recorder.add(Applied(time_ms, applied))
         self.live.publish(frame)
@@ -190,19 +229,43 @@ class Engine:
             self._watch_clock()
         return frame
 
-    async def _pulse(self, pulses_s: dict[str, float]) -> None:
-        """Start pulses once they are on disk, so that no restart can give a dose again."""
-        self.hardware.write({}, {name: 0.0 for name, seconds in pulses_s.items() if not seconds})
-        stopped: asyncio.Future[Any] = asyncio.ensure_future(self.dispatcher.urgent.wait())
-        limit_s = min(_PULSE_WAIT_S, self.pace.period_ms / 2000) if self.live.mode == "live" else None
-        try:
-            await asyncio.wait(
-                [self.recorder.flush(), stopped], timeout=limit_s, return_when=asyncio.FIRST_COMPLETED
+    def _states(self, frame: Frame, *, is_urgent: bool) -> list[Entry]:
+        """The states to record with a frame: for a restart whenever it tells of a change, and for replays."""
+        time_ms, is_due = frame.time_ms, frame.time_ms >= self._save_at_ms
+        if frame.events or not self._telling.isdisjoint(frame.samples):
+            self._checkpoint_at_ms = time_ms
+        if not (is_due or is_urgent) and (
+            time_ms < self._checkpoint_at_ms or time.monotonic() < self._checkpointed_s + _CHECKPOINTS_APART_S
+        ):
+            return []
+        text = saved_state.save(self.scan)
+        self._checkpoint_at_ms, self._checkpointed_s = time_ms + _CHECKPOINT_EVERY_MS, time.monotonic()
+        if not is_due:
+            return [Checkpoint(time_ms, text)]
+        self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
+        return [SavedState(time_ms, text), Checkpoint(time_ms, text)]
+
+    def _answer_pulse(self, name: str, reading: Reading) -> None:
+        self._supplied[name] = reading
+
+    def _note_broken(self, hook: Callable[[int], None], error: Exception) -> None:
+        if hook not in self._broken_hooks:
+            self._broken_hooks.add(hook)
+            log.error("a service beside the scan failed", exc_info=error)
+            self.announce(
+                RIG, "trouble", f"a part of labctl failed, and control goes on without it: {error!r}"
             )
-        finally:
-            stopped.cancel()
-        cut = self.scan.io.frame.pulses_s  # by a stop that came meanwhile
-        self.hardware.write({}, {name: s for name, s in pulses_s.items() if s and name not in cut})
+
+    def _note_stall(self, time_ms: int, lost_s: float) -> None:
+        """Tell of scans that were missed. Many make a gap, which falls under the resume policy."""
+        within_s = self.rig.program.resume_within_s
+        if lost_s < _STALL_S:
+            return
+        if lost_s >= _GAP_S or 0 < within_s < lost_s:
+            self.dispatcher.tell_scan(SLEPT)
+        else:
+            self.live.time_ms = time_ms
+            self.announce(RIG, "stall", f"the PC stalled, and no scan ran for {lost_s:g} s", lost_s=lost_s)
 
     def _watch_clock(self) -> None:
         step_ms = round(self._wall_clock_s() * 1000) - self.live.unix_ms(round(self.pace.now_ms()))

@@ -1,28 +1,27 @@
-"""Resuming after a restart: rebuilds the scan from a recording's last saved state and the scans since."""
+"""Reading what a restart goes on from: a recording's checkpoint, and the commands acknowledged after it."""
 
+import glob
 import itertools
 import json
-import logging
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from labctl.base.errors import InputError, RefusedError
-from labctl.base.frames import Frame
-from labctl.base.signals import Role
 from labctl.control import saved_state
+from labctl.control.resume import Handover
+from labctl.control.saved_state import UnfitError
 from labctl.control.scan import SHUT_DOWN, Scan
+from labctl.engine import format_1
 from labctl.engine.dispatcher import REMEMBERED_IDS
+from labctl.engine.rerun import session_at
 from labctl.recording.files import set_aside
 from labctl.recording.format import CommandRecord, DamagedError, Mode, Session, UnreadableError
-from labctl.recording.playback import recorded_scans
 from labctl.recording.reader import Recording, is_sqlite
-from labctl.rig.load import Rig, parse_rig
+from labctl.rig.load import Rig
+from labctl.rig.stored import parse_stored_rig
 
-log = logging.getLogger(__name__)
+_LOST = "the recording was damaged, so the stops and setpoints of the last run are not known"
 
 
 @dataclass(frozen=True)
@@ -30,50 +29,62 @@ class ResumePoint:
     session: Session
     end_ms: int
     end_unix_ms: int
-    scan: Scan | None
+    handover: Handover | None
     commands: tuple[CommandRecord, ...]
     """The latest commands, oldest first."""
     pending: tuple[int, ...]
-    """Commands that were acknowledged after the last scan on disk. `scan` has had them."""
+    """Commands that were acknowledged after the last scan on disk. `handover` has their effect."""
+    doubt: str | None = None
+    """Why the safeguards cannot be trusted to be whole."""
 
 
-def _rerun(recording: Recording, scan: Scan, start_ms: int, end_ms: int) -> Iterator[Frame]:
-    """Give `scan` the recorded samples and commands of one session's scans, both ends included."""
-    inputs = (signal for signal in scan.program.signals.values() if signal.role == Role.INPUT)
-    commands = deque(recording.applied_commands(start_ms, end_ms))
-    for time_ms, samples in recorded_scans(recording, inputs, start_ms, end_ms):
-        while commands and (commands[0].applied_ms or 0) <= time_ms:
-            scan.try_to_apply(commands.popleft().command)
-        yield scan.step(time_ms, samples)
+@dataclass(frozen=True)
+class Found:
+    point: ResumePoint | None = None
+    doubt: str | None = None
+    set_aside: Path | None = None
+    """Where a damaged file was moved to."""
 
 
-def scan_before(recording: Recording, time_ms: int, present: Rig) -> Scan | None:
-    """The scan as it stood just before `time_ms`, with the rig of that time. None if no state was saved."""
-    if (saved := recording.state_before(time_ms)) is None:
-        return None
-    begun = [session for session in recording.sessions if session.start_ms <= saved.time_ms]
-    scan = Scan(_rig_of((begun or recording.sessions)[-1], present).program)
-    saved_state.load(scan, saved.text)
-    deque(_rerun(recording, scan, saved.time_ms + 1, time_ms - 1), maxlen=0)
-    return scan
-
-
-def read_resume_point(path: Path, rig: Rig, mode: Mode) -> tuple[ResumePoint | None, Path | None]:
-    """The resume point, if there is one; and where a damaged file was moved to, if it was."""
-    if not path.exists() or not path.stat().st_size:
-        return None, None
+def find_resume_point(path: Path, rig: Rig, mode: Mode) -> Found:
+    """As `read_resume_point`, but a damaged file is set aside, so that the rig can run."""
     try:
-        with _opened(path) as recording:
-            return _resume_point(recording, rig, mode), None
+        point = read_resume_point(path, rig, mode)
     except UnreadableError as error:
         # Not bad input, which would keep systemd from trying again.
         raise RefusedError(str(error)) from None
-    except (DamagedError, LookupError, TypeError, json.JSONDecodeError, ValidationError):
-        # SQLite has no checksums, so a flipped byte may show only when its row makes no sense.
+    except DamagedError:
         # Any other file may be the user's own, named by mistake.
         if path.suffix not in (".db", ".sqlite", ".sqlite3") and not is_sqlite(path):
             raise
-        return None, set_aside(path)
+        return Found(None, _LOST, set_aside(path))
+    if point:
+        return Found(point, point.doubt)
+    # The start that set it aside may have been killed before it had recorded its doubt.
+    was_damaged = any(path.parent.glob(f"{glob.escape(path.stem)}.damaged-*{glob.escape(path.suffix)}"))
+    return Found(None, _LOST if was_damaged else None)
+
+
+def read_resume_point(path: Path, rig: Rig, mode: Mode | None) -> ResumePoint | None:
+    """Changes nothing on disk. None if no scan is recorded. Without a `mode`, the recording's own will do."""
+    if not path.exists() or not path.stat().st_size:
+        return None
+    with _opened(path) as recording:
+        try:
+            sessions, end_ms = recording.sessions, recording.end_ms
+            commands = tuple(itertools.islice(recording.commands(newest_first=True), 2 * REMEMBERED_IDS))
+        except (LookupError, TypeError) as error:
+            # SQLite has no checksums, so a flipped byte may show only when its row makes no sense.
+            raise DamagedError(f"{path}: is damaged ({error!r}). Use a backup.") from None
+        if not sessions or end_ms is None:
+            return None
+        mode = mode or sessions[-1].mode
+        if (sessions[-1].rig_name, sessions[-1].mode) != (rig.name, mode):
+            raise InputError(
+                f"{path}: holds {sessions[-1].mode} data of the rig '{sessions[-1].rig_name}', which must "
+                f"not be mixed with {mode} data of '{rig.name}'. Choose another file with --recording."
+            )
+        return _resume_point(recording, rig, end_ms, commands[::-1])
 
 
 def _opened(path: Path) -> Recording:
@@ -84,35 +95,51 @@ def _opened(path: Path) -> Recording:
         return Recording(path, unshared=True)
 
 
-def _resume_point(recording: Recording, rig: Rig, mode: Mode) -> ResumePoint | None:
-    if not recording.sessions or recording.end_ms is None:
-        return None
-    session, end_ms = recording.sessions[-1], recording.end_ms
-    if (session.rig_name, session.mode) != (rig.name, mode):
-        raise InputError(
-            f"{recording.path}: holds {session.mode} data of the rig '{session.rig_name}', which must not be "
-            f"mixed with {mode} data of '{rig.name}'. Choose another file with --recording."
-        )
-    commands = tuple(itertools.islice(recording.commands(newest_first=True), 2 * REMEMBERED_IDS))[::-1]
+def _resume_point(
+    recording: Recording, rig: Rig, end_ms: int, commands: tuple[CommandRecord, ...]
+) -> ResumePoint:
+    doubt = text = None
+    try:
+        if checkpoint := recording.checkpoint():
+            saved_state.parse(checkpoint.text, rig.program)
+            # It is written even when scans are lost for lack of room.
+            text, end_ms = checkpoint.text, max(end_ms, checkpoint.time_ms)
+    except (UnfitError, DamagedError):
+        doubt = "the saved state is damaged or from a newer labctl, so a stop or a setpoint may be lost"
     # A start that died before its first scan has marked these as applied, and no state holds them yet.
     pending = [
         record
         for record in commands
         if record.answer["ok"] and (record.applied_ms is None or record.applied_ms > end_ms)
     ]
-    if scan := scan_before(recording, end_ms + 1, rig):
-        for record in pending:
-            if record.command != SHUT_DOWN:
-                scan.try_to_apply(record.command)
-    numbers = tuple(record.number for record in pending)
-    return ResumePoint(session, end_ms, int(recording.unix_ms(end_ms)), scan, commands, numbers)
-
-
-def _rig_of(session: Session, present: Rig) -> Rig:
-    if session.rig_files == present.files:
-        return present
     try:
-        return parse_rig(session.rig_files, present.folder)
-    except InputError as error:
-        log.warning("the rig of the last run cannot be loaded, so the present one stands in: %s", error)
-        return present
+        handover: Handover | None = hand_over(recording, text, end_ms, pending, rig)
+    except (UnfitError, InputError, json.JSONDecodeError):
+        handover = Handover(text) if text else None
+        doubt = doubt or "the last run's state or its last commands cannot be read, so a stop may be lost"
+    numbers, end_unix_ms = tuple(record.number for record in pending), int(recording.unix_ms(end_ms))
+    return ResumePoint(recording.sessions[-1], end_ms, end_unix_ms, handover, commands, numbers, doubt)
+
+
+def hand_over(
+    recording: Recording, text: str | None, end_ms: int, pending: Iterable[CommandRecord], present: Rig
+) -> Handover:
+    """The state in `text`, or else that of format 1, after the `pending` commands."""
+    commands = [record.command for record in pending if record.command.target != SHUT_DOWN]
+    if text and not commands:
+        return Handover(text)
+    # Their names and their bare numbers mean what they did in the rig that took them.
+    files = session_at(recording, end_ms).rig_files
+    rig = present if files == present.files else parse_stored_rig(files, present.folder)[0]
+    if text:
+        saved_state.load(scan := Scan(rig.program), text)
+    elif found := format_1.last_scan(recording, end_ms, rig):
+        scan = found
+        scan.has_shut_down = any(
+            record.command.target == SHUT_DOWN for record in recording.applied_commands(end_ms, end_ms)
+        )
+    else:
+        raise UnfitError("no state was saved")
+    for command in commands:
+        scan.try_to_apply(command)
+    return Handover.of(scan)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command
-from labctl.base.signals import Event, Quality
-from labctl.control.commands import Prepared, only_options
-from labctl.control.outputs import safe_values
+from labctl.base.signals import Event
+from labctl.control import saved_state
+from labctl.control.commands import only_options
+from labctl.control.output import safe_values
+from labctl.control.setting import Prepared
 from labctl.engine.engine import Engine
 from labctl.rig.load import Rig
 from labctl.simulation.hardware import SimulatedHardware
@@ -29,12 +31,10 @@ def simulated_hardware(rig: Rig, seed: int) -> SimulatedHardware:
 
 def connect_plants(engine: Engine, hardware: SimulatedHardware) -> None:
     plants = hardware.plants
-    if engine.resume_point and (before := engine.resume_point.scan):
-        values = {name: before.io.reading(name) for name in before.program.signals}
+    if engine.resume_point and (handover := engine.resume_point.handover):
+        values = saved_state.parse(handover.text, engine.rig.program).values
         for plant in plants.values():
-            plant.start_from(
-                {name: value for name, value in values.items() if not isinstance(value, Quality)}
-            )
+            plant.start_from({name: value for name, value in values.items() if value is not None})
     for apparatus, plant in plants.items():
         faults = ", ".join(plant.faults())
         engine.dispatcher.add_action(

@@ -62,6 +62,9 @@ class ClosedLoop(Player):
         self._faults = deque(each for each in commands if action_of(each.command) in ("fault", "mend"))
         self._hardware.write(self.scan.outputs.safe | self.scan.outputs.state.written, {})
 
+    def _follow_record(self, stretch: Stretch) -> None:
+        """The plants tell how doses end, and every block works by today's method."""
+
     def scans(self, start_ms: int, end_ms: int) -> Scans:
         assert self._session
         period_ms = self.rig.program.period_ms

@@ -123,7 +123,7 @@ class Comparison:
             recorded = join([self._look_up(track.signal, earlier_ms), recorded])
         track.recorded = EMPTY
         is_ahead = len(recorded) and not (len(replayed) and replayed.time_ms[-1] >= recorded.time_ms[-1])
-        if is_ahead and track.signal.role == Role.DERIVED:
+        if is_ahead and track.signal.role in (Role.DERIVED, Role.OUTPUT):
             recorded, track.recorded = recorded[:-1], recorded[-1:]
         _compare_samples(track, recorded, replayed)
 
@@ -165,6 +165,8 @@ def _key(event: Event) -> _EventKey:
     subject = f"{event.apparatus} {event.kind}"
     if event.kind == "alarm":
         subject = f"alarm {event.data['name']} {event.data['state']}"
+    if event.kind == "gap":  # whose other data are what the replay goes by
+        return round(event.time_s * 1000), subject, "a gap", to_json(event.data["resumed"])
     return round(event.time_s * 1000), subject, event.message, to_json(event.data)
 
 

@@ -6,7 +6,6 @@ measure, and alarms, work only from what the log holds.
 
 import bisect
 import dataclasses
-import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -16,14 +15,12 @@ from pydantic import PrivateAttr
 from labctl.analysis.our.whole_log import Outcome, fit_log
 from labctl.base.errors import InputError
 from labctl.base.signals import Quality, Role, Signal, Value
-from labctl.control.alarms import Alarms
 from labctl.control.block import Block
 from labctl.control.blocks.fouling import Fouling
 from labctl.control.blocks.membrane import Membrane
 from labctl.control.blocks.our import Our, OurState
 from labctl.control.conditions import Condition
 from labctl.control.io import Io
-from labctl.control.outputs import OutputStage
 from labctl.control.program import Program, WiredBlock
 from labctl.control.scan import Scan
 from labctl.recording.chunks import join
@@ -45,15 +42,6 @@ class _LoggedIo(Io):
     def withdraw(self, name: str, quality: Quality = Quality.STALE) -> None:
         if name not in self.logged:
             super().withdraw(name, quality)
-
-
-class _LoggedScan(Scan):
-    def __init__(self, program: Program, logged: Collection[str]) -> None:
-        super().__init__(program)
-        io = _LoggedIo(program.signals, program.constants, self.apply)
-        io.values, io.logged = self.io.values, logged
-        self.io, self.alarms = io, Alarms(program.alarms, io)
-        self.outputs = OutputStage(program.outputs, program.interlocks, io)
 
 
 class _OurByShape(Our):
@@ -103,15 +91,17 @@ class ImportedLog(Player):
             name: alarm
             for name, alarm in program.alarms.items()
             if name not in {f"{each}_fault" for each in absent}
-            if not self._named(name, alarm.when) & self._hypothetical
+            if not alarm.when.reads & self._hypothetical
         }
         self._shown = self._logged.union(
             *(wired.gives for wired in blocks.values() if not wired.block.controls)
         )
         self._shown.update(
-            *(w.outputs for n, w in blocks.items() if w.block.controls and self._reads(n, w) & self._logged)
+            *(w.outputs for n, w in blocks.items() if w.block.controls and _reads(w) & self._logged)
         )
-        scan = _LoggedScan(dataclasses.replace(program, blocks=blocks, alarms=alarms), self._logged)
+        scan = Scan(dataclasses.replace(program, blocks=blocks, alarms=alarms), _LoggedIo)
+        assert isinstance(scan.io, _LoggedIo)
+        scan.io.logged = self._logged
         for signal in map(program.signals.__getitem__, self._logged):
             if signal.held and len(last := self.recording.last_sample(signal.name, stretch.start_ms)):
                 set_ms = int(last.time_ms[0])
@@ -123,11 +113,11 @@ class ImportedLog(Player):
         """The blocks that can run. Adds to `_hypothetical` what follows from decisions the log never felt."""
         used = {program.signals[name].apparatus for name in self._logged}
         for name, wired in program.blocks.items():
-            is_used = name.partition(".")[0] in used or bool(self._reads(name, wired) & self._logged)
+            is_used = name.partition(".")[0] in used or bool(_reads(wired) & self._logged)
             if is_used and not wired.block.controls:
                 wired = dataclasses.replace(wired, block=self._adapted(name, wired.block))
-                is_used = not (lacking := self._reads(name, wired) & self._hypothetical)
-                if lacking and self._reads(name, wired) & self._logged:
+                is_used = not (lacking := _reads(wired) & self._hypothetical)
+                if lacking and _reads(wired) & self._logged:
                     self.note(
                         f"The block {name} is left out, since the log lacks {', '.join(sorted(lacking))}."
                     )
@@ -138,7 +128,7 @@ class ImportedLog(Player):
 
     def _adapted(self, name: str, block: Block[Any]) -> Block[Any]:
         if isinstance(block, Our) and block.do in self._logged:
-            if falling := self._logged_part(name, block.falling):
+            if falling := self._logged_part(block.falling):
                 return block.model_copy(update={"falling": falling})
             self.note(f"The log does not say when the air was off, so {name} finds the falls by their shape.")
             by_shape = _OurByShape.model_construct(**vars(block.model_copy(update={"falling": _ALWAYS})))
@@ -148,13 +138,13 @@ class ImportedLog(Player):
         if isinstance(block, Fouling) and block.tmp in self._logged:
             flux = None if block.flux in self._hypothetical else block.flux
             # The block takes a flux near zero for a pause.
-            filtering = self._logged_part(name, block.filtering) or (_ALWAYS if flux else block.filtering)
+            filtering = self._logged_part(block.filtering) or (_ALWAYS if flux else block.filtering)
             return block.model_copy(update={"flux": flux, "filtering": filtering})
         return block
 
-    def _logged_part(self, owner: str, condition: Condition) -> Condition | None:
+    def _logged_part(self, condition: Condition) -> Condition | None:
         """`condition` with only the clauses that the log can decide. None if it can decide none."""
-        names = self._named(owner, condition)
+        names = condition.reads
         inputs = {name for name in names if self.rig.signals[name].role == Role.INPUT}
         unknown = names & self._hypothetical | inputs - self._logged
         if not unknown:
@@ -167,19 +157,14 @@ class ImportedLog(Player):
                 return None
             return condition.holds({**values, **dict.fromkeys(unknown)}) is not False
 
-        return Condition(" ".join(sorted(known)), holds)
+        return Condition(" ".join(sorted(known)), holds, known)
 
-    def _reads(self, name: str, wired: WiredBlock) -> set[str]:
-        fields = vars(wired.block).values()
-        named = {field for field in fields if isinstance(field, str) and field in self.rig.signals}
-        conditions = (self._named(name, field) for field in fields if isinstance(field, Condition))
-        return named.union(*conditions) - set(wired.gives)
 
-    def _named(self, owner: str, condition: Condition) -> set[str]:
-        # The word after "is" is a state, even if a signal has the same name.
-        words = re.findall(r"[\w.]+", re.sub(r"\bis (not )?\S+", "", condition.text))
-        names = {word if "." in word else f"{owner.partition('.')[0]}.{word}" for word in words}
-        return names & self.rig.signals.keys()
+def _reads(wired: WiredBlock) -> set[str]:
+    """The names in a block's fields as they are now, since `_adapted` takes some out."""
+    fields = vars(wired.block).values()
+    named = {field for field in fields if isinstance(field, str) and field in (*wired.reads, *wired.outputs)}
+    return named.union(*(field.reads for field in fields if isinstance(field, Condition))) - set(wired.gives)
 
 
 _ALWAYS = Condition("", lambda _: True)

@@ -59,7 +59,7 @@ class ReplayRecorder:
             self._entries.append(Event(time_ms / 1000, RIG, "loss", "scans were lost from the source"))
             return
         self._session, name = source, self._player.recording.path.name
-        signals = tuple(rig.signals.values())
+        signals = self._player.signals()
         self._entries += [
             Session(time_ms, self._last_ms, "replay", VERSION, rig.name, rig.files, signals),
             Event(time_ms / 1000, RIG, "replay", f"Replayed from {name}", {"source_mode": source.mode}),

@@ -1,27 +1,30 @@
 """`Player`: feeds a scan the recorded samples and commands. The other kinds of replay build on it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command, Frame
-from labctl.base.signals import Reading, Role, Signal
+from labctl.base.signals import Event, Reading, Role, Signal
 from labctl.base.version import VERSION
 from labctl.control import saved_state
-from labctl.control.commands import attempt_in_any_order
-from labctl.control.program import RIG
+from labctl.control.program import RIG, Program
+from labctl.control.resume import Handover, resume
 from labctl.control.scan import SHUT_DOWN, Scan
+from labctl.control.setting import attempt_in_any_order
 from labctl.devices.conditioning import Conditioner, Input
-from labctl.engine.resuming import scan_before
+from labctl.engine.rerun import changed_methods, feed_in, has_outcomes, scan_before
 from labctl.recording.format import CommandRecord, Session
 from labctl.recording.playback import recorded_scans
 from labctl.recording.reader import Recording
 from labctl.replay.stretches import Stretch, unbroken
-from labctl.rig.load import Rig, parse_rig
+from labctl.rig.load import Rig
+from labctl.rig.stored import parse_stored_rig
 
 Scans = Iterator[tuple[int, dict[str, Reading]]]
 
-_EDGE_ACTIONS = ("fault", "mend", "calibrate")
+_EDGE_ACTIONS = ("fault", "mend", "calibrate", "new_recording")
 """These act beside the scan, so the recorded readings already show their effect."""
 _MOST_NOTES = 20
 
@@ -44,9 +47,18 @@ class Player:
         self._last_ms: int | None = None
         self._session: Session | None = None
         self._is_first = True
+        self._keep_at_ms: int | None = None
+        self._kept: str | None = None
+        """The state that the next session went on from."""
 
     def stretches(self) -> Iterator[Stretch]:
         return unbroken(self.recording)
+
+    def signals(self) -> tuple[Signal, ...]:
+        """The rig's signals, less the outcomes of doses if the replay does not go by them."""
+        outputs = self.rig.program.outputs.values() if self.scan.doses.presumed_given else ()
+        unused = {output.open_time for output in outputs}
+        return tuple(signal for name, signal in self.rig.signals.items() if name not in unused)
 
     def compared(self) -> list[Signal]:
         """The signals of this stretch that the scan works out."""
@@ -67,6 +79,8 @@ class Player:
         if session.version != VERSION and session.mode != "imported":
             self.note(f"This was recorded by labctl {session.version}, and is replayed by {VERSION}.")
         self.scan = self._scan_for(stretch)
+        self._follow_record(stretch)
+        self._keep_at_ms, self._kept = self._state_ms(self._gap_after(stretch.end_ms)), None
         self._session, self._is_first = session, True
         self._commands = self.recording.applied_commands(stretch.start_ms, stretch.end_ms)
         self._next = next(self._commands, None)
@@ -75,7 +89,7 @@ class Player:
         """The time and the new readings of each scan. Step each before asking for the next."""
         assert self._session
         recorded = {signal.name: signal for signal in self._session.signals}
-        inputs = [signal for signal in self.rig.signals.values() if signal.role == Role.INPUT]
+        inputs = [signal for signal in self.signals() if signal.role == Role.INPUT]
         if lacking := [each.signal.name for each in self.rig.inputs if each.signal.name not in recorded]:
             self.note(f"The recording has no readings of {', '.join(lacking)}.")
         scans = recorded_scans(self.recording, inputs, start_ms, end_ms)
@@ -96,6 +110,8 @@ class Player:
             for name, signal in self.rig.signals.items():
                 if signal.held and (signal.role != Role.INPUT or io.values[name] is not None):
                     frame.samples.setdefault(name, io.reading(name))
+        if self._keep_at_ms is not None and time_ms >= self._keep_at_ms:
+            self._keep_at_ms, self._kept = None, saved_state.save(self.scan)
         self._is_first, self._last_ms = False, time_ms
         return frame
 
@@ -111,11 +127,14 @@ class Player:
                 "Import it again with --rig RIG and --map COLUMN=SIGNAL."
             )
         try:
-            return parse_rig(session.rig_files)
+            rig, waived = parse_stored_rig(session.rig_files)
         except InputError as error:
             raise InputError(
                 f"{path}: the rig in it cannot be loaded here. Give one with --rig.\n{error}"
             ) from None
+        for sentence in waived:
+            self.note(sentence)
+        return rig
 
     def _check_settings(self) -> None:
         setpoints = self.rig.program.setpoints
@@ -125,19 +144,61 @@ class Player:
                     f"--set: the rig has no setpoint '{command.target}'. {suggest(command.target, setpoints)}"
                 )
 
+    def _follow_record(self, stretch: Stretch) -> None:
+        """Say what is taken from the record and not worked out: outcomes of doses, and corrected methods."""
+        session, scan = stretch.session, self.scan
+        is_as_it_was = not (self._other_rig or self._settings)
+        scan.doses.presumed_given = not (is_as_it_was and has_outcomes(session, scan.program))
+        if is_as_it_was and (changed := changed_methods(self.recording, session, scan.program)):
+            feed_in(self.recording, scan, changed, stretch.start_ms)
+            self.note(
+                f"The method of {', '.join(changed)} has been corrected since labctl {session.version}. "
+                "The recorded values are fed in, and are not checked."
+            )
+
+    def _gap_after(self, end_ms: int) -> Event | None:
+        gaps = self.recording.events(end_ms + 1, kinds=["gap"])
+        return next((event for event in gaps if event.data.get("after") != "sleep"), None)
+
+    def _state_ms(self, gap: Event | None) -> int | None:
+        """The time of the state that a restart went on from. In format 1 that was the last scan."""
+        return round(gap.data.get("state_s", gap.time_s - gap.data["gap_s"]) * 1000) if gap else None
+
+    def _scan_before(self, time_ms: int) -> Scan | None:
+        def program(session: Session) -> Program:
+            with contextlib.suppress(InputError):
+                if session.rig_files != self.rig.files:
+                    return self._recorded_rig(session).program
+            return self.rig.program
+
+        return scan_before(self.recording, time_ms, program)
+
     def _scan_for(self, stretch: Stretch) -> Scan:
         scan, end_ms = Scan(self.rig.program), stretch.session.previous_end_ms
-        if stretch.entry == "saved" and (before := scan_before(self.recording, stretch.start_ms, self.rig)):
+        if stretch.entry == "saved" and (before := self._scan_before(stretch.start_ms)):
             saved_state.load(scan, saved_state.save(before))
             scan.show_modes()
         elif stretch.entry == "restart" and end_ms is not None:
-            has_run = self._last_ms == end_ms
-            if before := self.scan if has_run else scan_before(self.recording, end_ms + 1, self.rig):
-                pending = self.recording.applied_commands(end_ms + 1, stretch.start_ms - 1)
-                kept = [each for each in pending if each.command != SHUT_DOWN and self._is_kept(each)]
-                self._apply_commands(before, kept, end_ms + 1)
-                saved_state.hand_over(before, scan, stretch.start_ms)
+            gap = self._gap_after(end_ms)
+            if (
+                gap
+                and round(gap.time_s * 1000) == stretch.start_ms
+                and (handover := self._handover(gap, end_ms))
+            ):
+                resume(scan, handover, end_ms, stretch.start_ms, is_known=gap.data.get("known", True))
         return scan
+
+    def _handover(self, gap: Event, end_ms: int) -> Handover | None:
+        if self._kept:
+            saved_state.load(before := Scan(self.scan.program), self._kept)
+        elif found := self._scan_before((self._state_ms(gap) or 0) + 1):
+            before = found
+        else:
+            return None
+        pending = self.recording.applied_commands(end_ms + 1, round(gap.time_s * 1000) - 1)
+        kept = [each for each in pending if each.command.target != SHUT_DOWN and self._is_kept(each)]
+        self._apply_commands(before, kept, end_ms + 1)
+        return Handover.of(before)
 
     def _with_health(self, scans: Scans, supplied: Iterable[str]) -> Scans:
         """Mark devices and the disk as healthy in the first scan, unless the record tells otherwise."""

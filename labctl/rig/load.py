@@ -11,11 +11,12 @@ from labctl.base.errors import suggest
 from labctl.base.settings import TomlTable
 from labctl.base.signals import Role, Signal, Value
 from labctl.control.alarms import Alarm
-from labctl.control.commands import ACTIONS, check_order
+from labctl.control.commands import ACTIONS
 from labctl.control.interlocks import INTERLOCK_TYPES, Exclusive, Interlock
-from labctl.control.outputs import Output
+from labctl.control.output import Output
 from labctl.control.program import RIG, Program, WiredBlock, running_signal
 from labctl.control.scope import Scope, checked_name
+from labctl.control.setting import check_order
 from labctl.devices.conditioning import Input
 from labctl.devices.wiring import DevicePlan, Wire, plan_devices
 from labctl.rig import signals, watch
@@ -86,6 +87,11 @@ def parse_rig(files: Mapping[str, str], folder: Path = Path()) -> Rig:
         parts.outputs,
         parts.interlocks,
         parts.alarms,
+        {
+            binding.signal: f"{plan.driver_name} {plan.options.instrument or plan.name}, channel {channel}"
+            for plan in plans
+            for channel, binding in plan.bindings.items()
+        },
     )
     for each in apparatus:
         with (each.place / "setpoints").blamed():
@@ -182,14 +188,15 @@ class _Apparatus:
         autostart = table.data.get("autostart", True)
         if not isinstance(autostart, bool) or not (autostart or kind.controls):
             raise (table.place / "autostart").error("write true or false, and only on a block that controls")
-        scope.driven, scope.block = [], name
+        scope.driven, scope.read, scope.block = [], [], name
         block = _without(table, "type", "autostart").parse(kind, scope)
         gives = tuple(scope.signals)[known:]
         if kind.controls:
             with table.place.blamed():
                 running = running_signal(scope.full_name(name))
                 watch.declare_switch(scope, running, Role.DERIVED, f"The block {name} runs")
-        return WiredBlock(table.data["type"], block, tuple(dict.fromkeys(scope.driven)), gives, autostart)
+        outputs, reads = tuple(dict.fromkeys(scope.driven)), frozenset(scope.read) - set(scope.driven)
+        return WiredBlock(table.data["type"], block, outputs, gives, reads, autostart)
 
     def add_safeguards(self, parts: _Parts) -> None:
         for name, table in self.tables("interlocks"):

@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, PlainValidator
 
 from labctl.base.errors import InputError
-from labctl.base.settings import PositiveSeconds, Secret, Settings, in_unit
+from labctl.base.settings import PositiveSeconds, Seconds, Secret, Settings, in_unit
 from labctl.base.units import parse_quantity
-from labctl.control.commands import LONGEST_MANUAL_S
+from labctl.control.setting import LONGEST_MANUAL_S
 from labctl.devices.wiring import Connection
 
 Tables = dict[str, dict[str, Any]]
@@ -124,6 +124,8 @@ class OutputTable(Connection):
     decimals: Decimals = 1
     min: Any = None
     max: Any = None
+    min_on: Seconds = 0.0
+    min_off: Seconds = 0.0
     pulse: PositiveSeconds | None = None
     volume: Annotated[float, in_unit("mL"), Field(ge=0.001)] | None = None
     description: str = ""

@@ -7,10 +7,10 @@ from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal, Value
 from labctl.base.units import parse_quantity, split_quantity
 from labctl.control.io import LARGEST_NUMBER
-from labctl.control.outputs import Output, pulse_volume_signal, total_signal
+from labctl.control.output import Output, pulse_volume_signal, total_signal
 from labctl.control.scope import Scope, parse_switch, parse_value
 from labctl.devices.conditioning import Input
-from labctl.devices.hardware import online_signal
+from labctl.devices.hardware import follows_signal, online_signal, open_time_signal
 from labctl.devices.wiring import Wire
 from labctl.rig.schema import InputTable, LabResultTable, OutputTable, SetpointTable
 
@@ -54,6 +54,8 @@ def declare_output(scope: Scope, name: str, table: TomlTable) -> tuple[Output, W
             'has no safe value. Add safe = "off", "on" or a quantity: what it must be whenever labctl '
             "stops or cannot trust its readings."
         )
+    if (spec.min_on or spec.min_off) and (spec.unit is not None or spec.pulse):
+        raise place.error("only a switch has min_on and min_off. Remove them.")
     if spec.pulse or spec.volume:
         return _declare_pulse(scope, name, spec, place)
     fields = {"type": "switch"} if spec.unit is None else _limits(place, spec.unit, spec.min or 0, spec.max)
@@ -69,7 +71,9 @@ def declare_output(scope: Scope, name: str, table: TomlTable) -> tuple[Output, W
         )
     with (place / "safe").blamed():
         safe = parse_value(signal, 0 if spec.safe == "off" else spec.safe, bare=True)
-    return Output(signal, safe, online_signal(spec.device)), Wire(signal, "output", spec, place, safe), {}
+    health = online_signal(spec.device), follows_signal(signal.name)
+    output = Output(signal, safe, *health, min_on_s=spec.min_on, min_off_s=spec.min_off)
+    return output, Wire(signal, "output", spec, place, safe), {}
 
 
 def _declare_pulse(
@@ -101,7 +105,8 @@ def _declare_pulse(
             description=f"What {name} gives in a pulse of {spec.pulse:g} s",
         )
     scope.pulse_times_s[signal.name] = spec.pulse
-    output = Output(signal, False, online_signal(spec.device), spec.pulse)
+    health = online_signal(spec.device), follows_signal(signal.name)
+    output = Output(signal, False, *health, open_time_signal(signal.name), spec.pulse)
     return output, Wire(signal, "pulse", spec, place, False), {each.name: each.rounded(spec.volume)}
 
 

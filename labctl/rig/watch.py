@@ -7,7 +7,7 @@ from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Role, Signal
 from labctl.control.alarms import Alarm, FaultAlarm, Priority
 from labctl.control.conditions import Condition
-from labctl.control.program import BLOCK_FAILED, RECORDING_OK, RIG, emergency_signal
+from labctl.control.program import BLOCK_FAILED, IN_DOUBT, RECORDING_OK, RIG, emergency_signal
 from labctl.control.scope import Scope
 from labctl.devices.conditioning import Input
 from labctl.devices.hardware import follows_signal, online_signal, open_time_signal
@@ -28,7 +28,7 @@ def declare_switch(scope: Scope, name: str, role: Role, description: str) -> Non
 
 
 def switch_alarm(name: str, message: str, priority: Priority = "high") -> Alarm:
-    when = Condition(name, lambda values: values[name])
+    when = Condition(name, lambda values: values[name], frozenset([name]))
     return Alarm.model_construct(when=when, message=message, priority=priority)
 
 
@@ -39,15 +39,16 @@ def _alarm(scope: Scope, when: str, message: str, priority: Priority) -> Alarm:
 def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str, Alarm]:
     declare_switch(scope, RECORDING_OK, Role.INPUT, "The recording can be written")
     declare_switch(scope, BLOCK_FAILED, Role.DERIVED, "A block has stopped because of an error in its code")
+    declare_switch(scope, IN_DOUBT, Role.DERIVED, "A restart could not keep everything as it was")
     declare_switch(scope, DISK_OK, Role.INPUT, "The disk has more room than low_disk")
     declare_switch(scope, CALIBRATION_OK, Role.INPUT, "No calibration is abandoned, lost or left unapplied")
-    declare_switch(scope, MQTT_OK, Role.INPUT, "The broker does not refuse what labctl publishes")
+    declare_switch(scope, MQTT_OK, Role.INPUT, "MQTT works as it should, or is not used")
     declare_switch(
         scope, OLD_WIRING_OK, Role.INPUT, "Every channel that left the rig file has been made safe"
     )
     alarms = {
         f"{RIG}.mqtt_refused": _alarm(
-            scope, "not mqtt_ok", "The broker refuses what labctl publishes: see the events", "medium"
+            scope, "not mqtt_ok", "MQTT does not work as it should: see the events", "medium"
         ),
         f"{RIG}.old_wiring": _alarm(
             scope,
@@ -62,6 +63,9 @@ def watch_daemon(scope: Scope, devices: Iterable[tuple[str, Place]]) -> dict[str
             scope, "not recording_ok", "The recording cannot be written", "high"
         ),
         f"{RIG}.low_disk": _alarm(scope, "not disk_ok", "The disk is nearly full", "medium"),
+        IN_DOUBT: switch_alarm(
+            IN_DOUBT, "A restart left doubts: the holds say which, and what releases them"
+        ),
         BLOCK_FAILED: switch_alarm(BLOCK_FAILED, "A block has failed: see the events, then start it again"),
     }
     for device, place in devices:

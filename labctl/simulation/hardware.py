@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from labctl.base import plugins
 from labctl.base.signals import Quality, Reading, Role, Value
-from labctl.devices.hardware import online_signal
+from labctl.devices.hardware import follows_signal, online_signal, open_time_signal
 from labctl.simulation.plant import Plant, PlantSetup
 
 _STALE_AFTER_S = 5.0
@@ -35,7 +35,15 @@ class SimulatedHardware:
         self.plants = build_plants(plans, seed)
         self._inputs = {s.name for plan in plans for s in plan.setup.signals.values() if s.role == Role.INPUT}
         self._news: dict[str, Reading] = dict.fromkeys(map(online_signal, devices), True)
+        self._news |= {
+            follows_signal(name): True
+            for plan in plans
+            for name, signal in plan.setup.signals.items()
+            if signal.role == Role.OUTPUT
+        }
         self._outputs = dict(safe)
+        self._open: dict[str, tuple[float, float]] = {}
+        """When each pulse under way began, and how long it is."""
         self._pulses_s: dict[str, float] = {}
         self._silent_since_s: dict[str, float] = {}
         self._now_s: float | None = None
@@ -51,6 +59,9 @@ class SimulatedHardware:
             readings.update(plant.step(dt_s, self._outputs, self._pulses_s))
         if len(readings) < len(self._inputs) or self._silent_since_s:
             readings.update(self._gone_stale(self._inputs - readings.keys(), now_s, dt_s))
+        for name, (began_s, seconds) in list(self._open.items()):
+            if now_s >= round(began_s + seconds, 3):
+                readings[open_time_signal(name)] = self._open.pop(name)[1]
         if self._news or self._pulses_s:
             readings.update(self._news)
             self._news, self._pulses_s = {}, {}
@@ -59,6 +70,12 @@ class SimulatedHardware:
     def write(self, outputs: Mapping[str, Value], pulses_s: Mapping[str, float]) -> None:
         self._outputs.update(outputs)
         self._pulses_s.update(pulses_s)
+        now_s = self._now_s or 0.0
+        for name, seconds in pulses_s.items():
+            if seconds:
+                self._open[name] = now_s, seconds
+            elif name in self._open:
+                self._news[open_time_signal(name)] = round(now_s - self._open.pop(name)[0], 3)
 
     async def stop(self) -> list[str]:
         return []

@@ -68,7 +68,7 @@ def test_manual_holds_an_output_until_it_expires():
     send(bench, "set", "resp1.heater", "ON for=1 min")
     bench.forced["resp1.temperature"] = 25.0
     bench.step()
-    assert bench.until(lambda: not bench.written["resp1.heater"], 100) == 59
+    assert bench.until(lambda: not bench.written["resp1.heater"], 100) == 60
 
 
 def test_auto_ends_manual():

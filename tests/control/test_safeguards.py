@@ -40,7 +40,7 @@ def test_a_missing_reading_holds_the_outputs_without_latching():
     bench.forced["mbr.level"] = Quality.STALE
     bench.run(3)
     assert not any(bench.written[pump] for pump in PUMPS)
-    assert "no good reading" in bench.scan.io.held["mbr.feed_pump"]
+    assert "no good reading" in bench.scan.io.held["mbr.feed_pump"][0].reason
     bench.forced.clear()
     bench.run(6)
     assert bench.written["mbr.permeate_pump"] > 0

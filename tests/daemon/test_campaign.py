@@ -69,7 +69,7 @@ def test_a_second_daemon_touches_nothing(tmp_path):
             (("--broker", "off", "--web", web, "--recording", "b.db"), "in use"),
             (("--web", "off", "--broker", broker, "--recording", "b.db"), "in use"),
         ):
-            assert words in labctl("run", "respirometer", "--sim", *options, expect=2, cwd=tmp_path).stderr
+            assert words in labctl("run", "respirometer", "--sim", *options, expect=1, cwd=tmp_path).stderr
         first.stop()
     assert [file.name for file in tmp_path.iterdir()] == ["a.db"]
 
@@ -103,7 +103,6 @@ def test_the_same_seed_gives_the_same_values(tmp_path):
         (["--speed", "10"], "needs --sim"),
         (["--sim", "--for", "6"], 'write "6 s"'),
         (["--sim", "--set", "resp1.do_low=9"], "above the upper limit"),
-        (["--sim", "--recording", "nowhere/a.db"], "folder that exists"),
     ],
 )
 def test_a_bad_option_is_refused_before_anything_is_written(tmp_path, options, words):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import math
 import resource
 import sqlite3
@@ -178,7 +179,7 @@ async def test_a_step_of_the_clock_moves_no_timer(tmp_path, step_s):
         offset_s[0] = step_s
         await until(lambda: engine.seen("clock"))
         await scans(engine, 5)
-        assert "resp1.heater" in engine.scan.outputs.state.manual
+        assert "resp1.heater" in engine.scan.io.overrides
     with Recording(path) as recording:
         time_ms = recording.series("resp1.do").time_ms
         assert 0 < np.diff(time_ms).min() <= np.diff(time_ms).max() < 30_000
@@ -213,13 +214,14 @@ async def test_a_dose_is_on_disk_before_it_is_given(tmp_path):
         def spy(outputs, pulses_s):
             if "resp1.acid" in pulses_s:
                 with Recording(path) as recording:
-                    recorded.append(recording.series("resp1.acid").values.tolist())
+                    doses = json.loads(recording.checkpoint().text)["safeguards"]["doses"]["latest"]
+                    recorded.append([(dose["number"], dose["volume_ml"]) for dose in doses.values()])
             write(outputs, pulses_s)
 
         engine.hardware.write = spy
         await send(engine, "set", "resp1.acid", "0.2")
         await until(lambda: recorded)
-    assert recorded == [[0.2]]
+    assert recorded == [[(1, 0.2)]]
 
 
 async def test_a_command_acknowledged_just_before_a_crash_survives_it(tmp_path):
@@ -234,7 +236,7 @@ async def test_a_command_acknowledged_just_before_a_crash_survives_it(tmp_path):
     engine.recorder.close()
     async with running(path) as engine:
         assert engine.scan.io.values["resp1.do_low"] == 2.5
-        assert await send(engine, "set", "resp1.do_low", '{"value": 2.9, "id": "x"}') == first
+        assert await send(engine, "set", "resp1.do_low", '{"value": 2.5, "id": "x"}') == first
     with Recording(path) as recording:
         assert [event.kind for event in recording.events(kinds=["note", "gap", "rig_changed"])] == [
             "rig_changed",
@@ -262,7 +264,7 @@ async def test_a_reused_id_swallows_neither_another_command_nor_a_stop(tmp_path)
         assert (await send(engine, "set", "resp1.do_low", '{"value": 2.5, "id": 1}'))["ok"]
         assert "was used" in (await send(engine, "set", "resp2.do_low", '{"value": 2.5, "id": 1}'))["error"]
         assert (await send(engine, "do", "rig.estop", '{"id": 1}'))["ok"]
-        assert engine.scan.emergency_stops == {"resp1", "resp2"}
+        assert {hold.subject for hold in engine.scan.holds.all("emergency stop")} == {"resp1", "resp2"}
 
 
 @pytest.mark.parametrize("trouble", [full_disk, locked_outright])

@@ -24,11 +24,9 @@ import pytest
 
 from labctl import open_recording
 from labctl.control import saved_state
-from labctl.control.scan import Scan
 from labctl.rig.load import parse_rig
 from support import LABCTL, assert_clean, labctl, wait_until
 from support.daemons import Daemon
-from support.surface.shapes import shape
 
 STORED = Path(__file__).parent / "0.1.0" / "recordings"
 NAMES = ["format-1", "stopped", "dosed", "cleaning", "tripped"]
@@ -236,14 +234,13 @@ def test_a_run_leaves_what_was_stored_as_it_is(resumed, name):
 
 
 @each_recording
-def test_no_field_of_the_saved_state_is_dropped(copy):
-    """A field that was renamed would silently start from its default, such as a dose cap with no doses."""
-    stored = zlib.decompress(copy.newest("states", "state")).decode()
-    scan = Scan(parse_rig(copy.rig_files()).program)
-    saved_state.load(scan, stored)
-    fields = set(shape("state", json.loads(stored)))
-    assert len(fields) > 100
-    assert fields - set(shape("state", json.loads(saved_state.save(scan)))) == set()
+def test_the_saved_state_of_every_block_fits(copy):
+    """A field that is renamed or dropped needs a new `state_version` and its migration."""
+    program = parse_rig(copy.rig_files()).program
+    saved = saved_state.parse(zlib.decompress(copy.newest("states", "state")).decode(), program)
+    assert saved.blocks.keys() == program.blocks.keys()
+    for name, wired in program.blocks.items():
+        assert isinstance(saved_state.block_state(wired, saved.blocks[name]), wired.block.State)
 
 
 @each_recording
@@ -251,7 +248,8 @@ def test_every_block_takes_up_its_work(resumed, name):
     run = resumed(name)
     [gap] = run.told("gap")
     assert gap["resumed"] and SOON_S - 1 <= gap["gap_s"] < SOON_S + 120
-    assert run.told("error") == [] and run.seen("rig.block_failed") == {0}
+    assert run.told("error") == run.told("resume") == run.told("doubt") == []
+    assert run.seen("rig.block_failed", "rig.in_doubt") == {0}
 
 
 @each_recording
@@ -263,11 +261,7 @@ def test_setpoints_stopped_blocks_and_totals_carry_on(resumed, name):
     assert first[kept.index].to_dict() == kept.to_dict()
     totals = last.filter(regex=r"\.(acid|base|dose_pump|feed|waste)_volume$")
     assert totals.any()
-    totals += (
-        run.later.iloc[0].add_suffix("_volume").reindex(totals.index).fillna(0)
-    )  # the first scan's doses
-    # The margin is for a corrected method, since a restart may work out the last minutes again.
-    assert first[totals.index].to_dict() == pytest.approx(totals.to_dict(), rel=0.03)
+    assert first[totals.index].to_dict() == pytest.approx(totals.to_dict(), abs=0.011)
 
 
 @pytest.mark.parametrize(
@@ -395,9 +389,7 @@ def test_the_guard_of_a_clean_holds_until_it_is_confirmed(copy, operator):
     assert operator.send("do/mbr.abort")
     operator.send("do/mbr.start", "feeding")
     assert operator.send("do/rig.note", "All of the above is on disk once this is answered")
-    # A start may be refused, or else undone in the next scan.
-    scans_running = (copy.read_on().later[["mbr.permeate_pump", "mbr.feed_pump"]] > 0).sum()
-    assert scans_running.max() <= 1
+    assert copy.read_on().seen("mbr.permeate_pump", "mbr.feed_pump") == {0}
     assert operator.send("do/mbr.confirm")
     operator.wait_for("mbr.permeate_pump", "mbr.feed_pump")
 

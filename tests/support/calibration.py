@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import time
+from collections import Counter
 
 from labctl.engine.calibration.calibrator import Calibrator
 from labctl.engine.calibration.file import CalibrationFile
@@ -11,6 +12,8 @@ from labctl.engine.engine import Engine
 from labctl.engine.requests import parse_request
 from labctl.engine.simulated_rig import simulated_hardware
 from support.rigs import rig
+
+_SCANNED_S = Counter()
 
 
 class Wires:
@@ -37,8 +40,10 @@ class CalibratedRig:
     def __init__(self, folder, example="respirometer", *edits, recording="a.db", mode="live", later_d=0):
         self.rig = rig(example, *edits)
         self.wires, self.events = Wires(self.rig), []
+        # Scans run ahead of the real clock, which to a restart would seem to have gone back.
+        self.path, ahead_s = folder / recording, later_d * 86400 + _SCANNED_S[folder / recording]
         self.engine = Engine(
-            self.rig, self.wires, folder / recording, mode, wall_clock_s=lambda: time.time() + later_d * 86400
+            self.rig, self.wires, self.path, mode, wall_clock_s=lambda: time.time() + ahead_s
         )
         self.engine.live.listeners.append(self.events.append)
         self.calibrator = Calibrator(self.engine)
@@ -75,6 +80,7 @@ class CalibratedRig:
             self.frames.append(frame := self.engine._step(self.time_ms))
             self.wires.write({}, frame.pulses_s)
             self.time_ms += 1000
+            _SCANNED_S[self.path] += 1
 
     def dialog(self, name):
         return self.engine.views["calibrate"]()[name]

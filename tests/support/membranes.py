@@ -7,6 +7,7 @@ from labctl.base.settings import Place, TomlTable
 from labctl.base.signals import Quality, Role
 from labctl.base.water import viscosity_pa_s
 from labctl.control.blocks.fouling import Fouling
+from labctl.control.holds import Holds
 from labctl.control.io import Io
 from labctl.control.scan import Scan
 from labctl.control.scope import Scope
@@ -57,7 +58,11 @@ class LiveFouling:
             scope.declare(name, Role.INPUT, unit=unit)
         scope.declare("mode", Role.INPUT, type="switch")
         self.block = TomlTable({"tmp": "tmp", "filtering": "mode", **keys}, Place("")).parse(Fouling, scope)
-        self.io, self.state, self.cycles = Io(scope.signals, scope.constants, None), Fouling.State(), []
+        self.io, self.state, self.cycles = (
+            Io(scope.signals, scope.constants, Holds({}, None), None),
+            Fouling.State(),
+            [],
+        )
 
     def __getitem__(self, name):
         return self.io.values[f"mbr.{name}"]

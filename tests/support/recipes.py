@@ -4,7 +4,7 @@ import json
 
 from labctl.base.examples import EXAMPLES
 from labctl.base.frames import Command
-from labctl.control import saved_state
+from labctl.control.resume import Handover, resume
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.devices.hardware import online_signal
@@ -107,12 +107,13 @@ class RecipeRig:
         return self.of("recipe")[-1].data["state"]
 
     def restart(self, down_s=5, rig=None):
-        saved, self.rig = saved_state.save(self.scan), rig or self.rig
+        before, self.rig = self.scan, rig or self.rig
         self.plant.write(self.scan.outputs.safe, {})
         self.time_ms += 1000 * down_s
         self.news = {online_signal(device.name): True for device in self.rig.devices}
         self.scan, self.conditioner, self.asked = Scan(self.rig.program), Conditioner(self.rig.inputs), None
-        saved_state.resume(self.scan, saved, self.time_ms)
+        self.plant._open = {}
+        resume(self.scan, Handover.of(before), before.time_ms, self.time_ms)
         self.step()
 
     def of(self, kind):

@@ -6,7 +6,7 @@ from collections import defaultdict
 from labctl.base.examples import EXAMPLES
 from labctl.base.frames import Command
 from labctl.base.signals import Quality
-from labctl.control import saved_state
+from labctl.control.resume import Handover, resume
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.engine.simulated_rig import simulated_hardware
@@ -89,7 +89,7 @@ class SteppedRig:
         before, self.rig = self.scan, new_rig or self.rig
         self.scan = Scan(self.rig.program)
         self.time_s += down_s
-        saved_state.hand_over(before, self.scan, (self.time_s + 1) * 1000)
-        self.hardware._now_s = self.time_s
+        resume(self.scan, Handover.of(before), before.time_ms, (self.time_s + 1) * 1000)
+        self.hardware._now_s, self.hardware._open = self.time_s, {}
         self.hardware._news = {f"rig.{device.name}_online": True for device in self.rig.devices}
         self.step()

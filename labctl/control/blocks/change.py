@@ -19,13 +19,14 @@ class ChangeState:
 
 class Change(Block[ChangeState]):
     State = ChangeState
+    method_version = 2
 
     input: Annotated[str, measures()]
     over: PositiveSeconds
     change: str = gives("change", "Recent change", lambda scope, fields: scope.signals[fields["input"]].unit)
 
     def interrupted(self, state: ChangeState) -> None:
-        state.marks = []
+        state.marks, state.next_s = [], 0.0
 
     def step(self, state: ChangeState, io: Io) -> None:
         if io.now < state.next_s:

@@ -45,6 +45,7 @@ def show_phase(io: Io, signal: str, phase: str, *, quiet: bool = False) -> None:
 class Cycle(Block[CycleState]):
     State = CycleState
     controls = True
+    event_kinds = ("phase",)
 
     phases: dict[Annotated[str, AfterValidator(checked_name)], Annotated[str, reads("s")]] = Field(
         min_length=2

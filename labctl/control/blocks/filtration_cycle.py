@@ -31,6 +31,7 @@ class FiltrationCycleState(CycleState):
 class FiltrationCycle(Block[FiltrationCycleState]):
     State = FiltrationCycleState
     controls = True
+    event_kinds = ("phase",)
 
     membrane: Literal["tubular", "hollow-fibre", "flat-sheet"]
     area: Annotated[str, reads("m2", positive=True)]
@@ -77,7 +78,8 @@ class FiltrationCycle(Block[FiltrationCycleState]):
     def step(self, state: FiltrationCycleState, io: Io) -> None:
         values = io.values
         allowed = self.when is None or self.when.holds(values)
-        if not allowed or self.pump in io.held or values[self.pump] is None:
+        # A pump that may be run by hand, as to calibrate it, needs its valves to go on.
+        if not allowed or io.holds.against(self.pump, "operator") or values[self.pump] is None:
             self._wait(state, io)
             return
         durations_s = self._durations_s(io)

@@ -28,6 +28,7 @@ class FoulingState:
 
 class Fouling(Block[FoulingState]):
     State = FoulingState
+    event_kinds = ("cycle",)
 
     tmp: Annotated[str, measures("kPa")]
     filtering: When

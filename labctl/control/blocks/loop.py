@@ -63,6 +63,7 @@ class Loop(Block[LoopStateT]):
                 state.fallback_s = -io.dt
             state.fallback_s += io.dt
             if self.fallback is None:
+                io.blind.add(self.output)
                 return
             is_on = state.fallback_s % (self.fallback.on + self.fallback.off) < self.fallback.on
             share = 1.0 if is_on else 0.0

@@ -27,6 +27,7 @@ class OurState:
 
 class Our(Block[OurState]):
     State = OurState
+    event_kinds = ("our", "our_rejected")
 
     do: Annotated[str, measures("mg/L")]
     falling: When

@@ -8,6 +8,7 @@ from labctl.base.frames import Command
 from labctl.base.settings import PositiveSeconds
 from labctl.control.block import Block, Effect
 from labctl.control.blocks.cycle import CycleState, show_phase
+from labctl.control.commands import nothing_more
 from labctl.control.conditions import When
 from labctl.control.io import Io
 from labctl.control.scope import gives, measures, reads
@@ -26,6 +27,7 @@ class OurTest(Block[OurTestState]):
 
     State = OurTestState
     controls = True
+    event_kinds = ("phase",)
 
     do: Annotated[str, measures("mg/L")]
     every: Annotated[str, reads("s", positive=True)]
@@ -68,4 +70,5 @@ class OurTest(Block[OurTestState]):
         return {"test_our": "Run the OUR test at the next chance."}
 
     def prepare(self, action: str, command: Command, state: OurTestState, io: Io) -> Effect:
+        nothing_more(command)
         return lambda: setattr(state, "due_s", io.now)

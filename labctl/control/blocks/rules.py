@@ -37,5 +37,7 @@ class Rules(Block[NoState]):
                 for output, key in rule.set.items():
                     io.demands[output] = values[key]
             # A rule that cannot be judged leaves the outputs safe, and does not hand them to the next.
+            if holds is None:
+                io.blind.update(output for each in self.rules for output in each.set)
             if holds is not False:
                 return

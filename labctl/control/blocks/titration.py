@@ -10,8 +10,9 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command
 from labctl.base.settings import PositiveSeconds, in_unit
 from labctl.control.block import Block, Effect
+from labctl.control.commands import only_options
 from labctl.control.io import Io
-from labctl.control.outputs import pulse_volume_signal, total_signal
+from labctl.control.output import pulse_volume_signal, total_signal
 from labctl.control.scope import drives, gives, measures, reads
 
 
@@ -25,6 +26,7 @@ class TitrationState:
 class Titration(Block[TitrationState]):
     State = TitrationState
     controls = True
+    method_version = 2
 
     ph: Annotated[str, measures("pH")]
     setpoint: Annotated[str, reads("pH")]
@@ -47,7 +49,11 @@ class Titration(Block[TitrationState]):
     def step(self, state: TitrationState, io: Io) -> None:
         self.rest(state, io)
         ph, setpoint = io.values[self.ph], io.values[self.setpoint]
-        if io.now < state.mixed_at_s or ph is None or setpoint is None:
+        if ph is None or setpoint is None or self.ph not in io.frame.samples:
+            return
+        # The reading may be as old as the last scan, and must be of the mixed vessel, whoever has dosed.
+        ends_s = [io.doses[name].ends_s for name in (self.acid, self.base) if name in io.doses]
+        if io.now < state.mixed_at_s or (ends_s and io.now - io.dt < max(ends_s) + self.mixing_delay):
             return
         if pulses := min(int(abs(ph - setpoint) / self.tolerance + 1e-9), self.most_pulses):
             output = self.acid if ph > setpoint else self.base
@@ -64,6 +70,7 @@ class Titration(Block[TitrationState]):
         return {"refill": "Say that the bottle of acid, or of base, is full again."}
 
     def prepare(self, action: str, command: Command, state: TitrationState, io: Io) -> Effect:
+        only_options(command)
         outputs = {"acid": self.acid, "base": self.base}
         if (output := outputs.get(str(command.value).lower())) is None:
             raise InputError(f"say which bottle was filled. {suggest(str(command.value), outputs)}")

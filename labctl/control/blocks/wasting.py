@@ -12,6 +12,7 @@ from labctl.base.frames import Command
 from labctl.base.settings import PositiveSeconds
 from labctl.control.block import Block, Effect
 from labctl.control.blocks.totaliser import ML_MIN_S_PER_L
+from labctl.control.commands import nothing_more
 from labctl.control.conditions import When
 from labctl.control.io import Io
 from labctl.control.program import RECORDING_OK
@@ -40,6 +41,7 @@ class Wasting(Block[WastingState]):
 
     State = WastingState
     controls = True
+    event_kinds = ("wasting",)
 
     amount: Annotated[str, reads("L/d")]
     sludge_age: Annotated[str, reads("d")] | None = None
@@ -68,9 +70,11 @@ class Wasting(Block[WastingState]):
         if state.last_s is None:
             state.last_s = io.now
         flow, flowing = values[self.flow], self.flowing is None or self.flowing.holds(values)
-        can_meter = flow is not None and flowing is not None
+        # What is wasted and not recorded would be wasted again after a restart.
+        can_meter = flow is not None and flowing is not None and values[RECORDING_OK] is not False
         if state.wanted_l:
-            if can_meter and flowing:
+            io.frame.must_keep = True
+            if flow and flowing:
                 state.pumped_l += flow * io.dt / ML_MIN_S_PER_L
             if not can_meter or state.pumped_l >= state.wanted_l or io.now - state.last_s > self.grace:
                 self._finish(state, io)
@@ -103,6 +107,7 @@ class Wasting(Block[WastingState]):
         }
 
     def prepare(self, action: str, command: Command, state: WastingState, io: Io) -> Effect:
+        nothing_more(command)
         if action == "waste":
             if state.wanted_l or state.asked:
                 raise RefusedError("a wasting is under way, or about to be")
@@ -117,8 +122,7 @@ class Wasting(Block[WastingState]):
         return confirm
 
     def _may_begin(self, state: WastingState, io: Io) -> bool:
-        # A wasting that is not recorded would be repeated after a restart.
-        if self._due_in_s(state, io) > 0 or io.values[RECORDING_OK] is False:
+        if self._due_in_s(state, io) > 0:
             return False
         return self.when is None or bool(self.when.holds(io.values))
 

@@ -1,12 +1,13 @@
 """Operator actions on a recipe (start, pause, skip, confirm...). Each checks, and returns its effect."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command
 from labctl.base.units import parse_quantity, show_duration
 from labctl.control.block import Effect
-from labctl.control.commands import only_options
+from labctl.control.commands import nothing_more, only_options
 from labctl.control.recipes.catalogue import RecipeCatalogue
 from labctl.control.recipes.cleans import end_soak
 from labctl.control.recipes.context import RecipeContext
@@ -20,7 +21,7 @@ def _by(command: Command) -> str:
 
 
 def _running(context: RecipeContext, command: Command) -> RecipeRun:
-    only_options(command)
+    nothing_more(command)
     if context.state.run is None or context.run.aborted:
         raise RefusedError(f"{context.apparatus} runs no recipe")
     return context.run
@@ -46,6 +47,10 @@ def _recipe(context: RecipeContext, catalogue: RecipeCatalogue, command: Command
 
     def effect() -> None:
         state.run, state.prompt, state.failed = run, None, False
+        # Whoever stops a block and then starts a recipe means that recipe to work its outputs.
+        for hold in context.io.holds.all("operator"):
+            if hold.apparatus == context.apparatus:
+                context.io.holds.place(dataclasses.replace(hold, admits=("operator", "recipe")))
 
     return effect
 
@@ -59,7 +64,7 @@ def _pause(context: RecipeContext, catalogue: RecipeCatalogue, command: Command)
         raise RefusedError(
             f"{run.name} holds {overrides[0]} in manual, and must not stand still: wait, or abort"
         )
-    if run.progress.stage in ("pumped", "pumping"):
+    if run.progress.stage == "pumping":
         raise RefusedError("the dose is being pumped: let it end, or abort")
 
     def effect() -> None:

@@ -32,7 +32,7 @@ def count_chlorine(context: RecipeContext, soak: Soak, to_s: float) -> None:
         context.run.chlorine_ppm_h += ppm_h
     total = f"{context.apparatus}.{_EXPOSURE}"
     try:
-        context.send(total, max((context.io.values.get(total) or 0.0) + ppm_h, 0.0))
+        context.io.set(total, max((context.io.values.get(total) or 0.0) + ppm_h, 0.0))
     except InputError as error:
         context.warn(f"{ppm_h:.0f} ppm h of chlorine could not be added to {total}: {error}")
 

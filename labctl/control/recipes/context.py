@@ -1,18 +1,14 @@
-"""`RecipeContext`: how steps change setpoints, outputs and blocks by ordinary commands, and undo that."""
+"""`RecipeContext`: how steps change setpoints, outputs and blocks and undo that."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from labctl.base.errors import InputError, RefusedError
-from labctl.base.frames import Command
+from labctl.base.errors import RefusedError
 from labctl.base.signals import Event
-from labctl.control.commands import attempt_in_any_order
 from labctl.control.io import Io
-from labctl.control.program import running_signal
 from labctl.control.recipes.state import Changes, Prompt, RecipeRun, RecipesState, StepProgress
-
-_BY = "recipe"
+from labctl.control.setting import attempt_in_any_order
 
 
 def short_names(blocks: Iterable[str]) -> str:
@@ -52,70 +48,77 @@ class RecipeContext:
         data = {"answer": prompt.answer, "waits": prompt.waits, "choices": list(prompt.choices)}
         self.event("prompt", prompt.text, data)
 
-    def send(self, signal: str, value: object, options: Mapping[str, str] | None = None) -> None:
-        self.io.request(Command("set", signal, value, options or {}, _BY))
-
     def set_setpoint(self, name: str, value: bool | float) -> None:
         changed = self.state.changes.setpoints
         before = changed[name][0] if name in changed else self.io.values[name]
-        self.send(name, value)
+        self.io.set(name, value)
         if before is not None:
             changed[name] = (before, value)
 
     def override(self, output: str, value: bool | float, duration_s: float | None) -> None:
-        self.send(output, value, {"for": f"{duration_s} s"} if duration_s else None)
+        self.io.set(output, value, duration_s)
         if output not in self.state.changes.overrides:
             self.state.changes.overrides.append(output)
 
     def release(self, output: str) -> None:
         if output in self.state.changes.overrides:
             self.state.changes.overrides.remove(output)
-            self.send(output, "auto")
+        # An operator may have taken it over since.
+        if (override := self.io.overrides.get(output)) and override.by == "recipe":
+            self.io.set(output, "auto")
 
-    def switch_block(self, block: str, *, on: bool) -> None:
-        if self.io.values[running_signal(block)] is not on:
-            self._command_block(block, on=on)
-            if self.state.changes.blocks.pop(block, None) is None:
-                self.state.changes.blocks[block] = not on
+    def stop_blocks(self, blocks: Iterable[str], guard: str | None) -> None:
+        holds, changes = self.io.holds, self.state.changes
+        for block in blocks:
+            if changes.blocks.get(block) is False:
+                holds.place(holds.not_started(block))
+            changes.blocks[block] = True
+            for output in holds.drives[block]:
+                self.io.set(output, "auto")
+        changes.guard = guard or changes.guard
+        for block in self.stopped_blocks():
+            holds.place(holds.recipe_stop(block, self.run.name, changes.guard))
 
-    def keep_stopped(self) -> None:
-        """If someone starts a block that the recipe stopped: stop it again under a guard, or else fail."""
-        changes, values = self.state.changes, self.io.values
-        started = [
-            name
-            for name, ran in self.state.changes.blocks.items()
-            if ran and values.get(running_signal(name))
-        ]
-        if not started:
-            return
-        if changes.guard is None:
-            raise RefusedError(f"the recipe had stopped {short_names(started)}, and someone started it again")
-        for block in started:
-            self._command_block(block, on=False)
-        self.warn(f"stopped again, until the recipe is over and confirmed: {short_names(started)}")
+    def start_block(self, block: str) -> None:
+        holds, changed = self.io.holds, self.state.changes.blocks
+        for hold in holds.on_block.get(block, ()):
+            if hold.owner not in ("recipe", "rig file"):
+                raise RefusedError(f"{block} is held by {hold.explain()}")
+        holds.release("recipe", block)
+        if holds.get("rig file", block):
+            holds.release("rig file", block)
+            changed[block] = False
+        elif changed.get(block):
+            del changed[block]
+
+    def stopped_blocks(self) -> list[str]:
+        return [name for name, is_stopped in self.state.changes.blocks.items() if is_stopped]
 
     def put_back(self, *, restart: bool) -> None:
-        """Undo all changes. Without `restart`, the blocks that the recipe stopped stay stopped, and noted."""
-        changes = self.state.changes
+        """Undo all changes. Without `restart`, the blocks that the recipe stopped stay held, and noted."""
+        holds, changes = self.io.holds, self.state.changes
         self._put_back_setpoints()
-        for output in changes.overrides:
-            if output in self.io.values:
-                self.send(output, "auto")
-        left: dict[str, bool] = {name: ran for name, ran in changes.blocks.items() if ran and not restart}
-        for name, ran in changes.blocks.items():
-            if name not in left:
-                try:
-                    self._command_block(name, on=ran)
-                except (InputError, RefusedError) as error:
-                    self.warn(f"the block {name} could not be put back: {error}")
+        for output in list(changes.overrides):
+            self.release(output)
+        left = {} if restart else dict.fromkeys(self.stopped_blocks(), True)
+        for name, is_stopped in changes.blocks.items():
+            if is_stopped and restart:
+                holds.release("recipe", name)
+            elif not is_stopped and name in holds.drives:
+                holds.place(holds.not_started(name))
         self.state.changes = Changes(blocks=left, guard=changes.guard if left else None)
+
+    def leave_stopped(self) -> None:
+        """Hand the stopped blocks to the operator, who has stopped the recipes and wants nothing started."""
+        holds = self.io.holds
+        for name in self.stopped_blocks():
+            if holds.get("recipe", name) and not holds.get("operator", name):
+                holds.place(holds.operator_stop(name))
+        self.put_back(restart=True)
 
     def _put_back_setpoints(self) -> None:
         # A setpoint that an operator has changed since is theirs.
         changed, values = self.state.changes.setpoints, self.io.values
         pending = {name: before for name, (before, given) in changed.items() if values.get(name) == given}
-        for name, error in attempt_in_any_order(list(pending), lambda name: self.send(name, pending[name])):
+        for name, error in attempt_in_any_order(list(pending), lambda name: self.io.set(name, pending[name])):
             self.warn(f"{name} could not be put back to {pending[name]}: {error}")
-
-    def _command_block(self, block: str, *, on: bool) -> None:
-        self.io.request(Command("do", f"{self.apparatus}.{'start' if on else 'stop'}", block, by=_BY))

@@ -7,7 +7,8 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.settings import in_unit
-from labctl.control.outputs import pulse_volume_signal, total_signal
+from labctl.control.doses import NO_RECORDING
+from labctl.control.io import Dose
 from labctl.control.program import RECORDING_OK
 from labctl.control.recipes.context import RecipeContext
 from labctl.control.recipes.state import Prompt
@@ -31,7 +32,7 @@ _LONGEST_AERATION_S = 600.0
 
 
 class DoseStep(Step):
-    """Stages by hand: ready, aerate, aerating, add, added. By pump: aerate, aerating, pumped, pumping."""
+    """Stages by hand: ready, aerate, aerating, add, added. By pump: aerate, aerating, pumping."""
 
     dose: Annotated[
         dict[Substance, Annotated[float, in_unit("mg/L"), Field(ge=0, le=1e6)]], Field(min_length=1)
@@ -75,10 +76,10 @@ class DoseStep(Step):
         return f"{self.name or 'dose'}: {self._contents}"
 
     def begin(self, context: RecipeContext) -> None:
-        if not self._is_timed:
-            self._give(context)
-        elif self._pumps:
+        if self._pumps:
             context.progress.enter("aerate", context.io.now)
+        elif not self._is_timed:
+            self._give(context)
         else:
             context.progress.enter("ready", context.io.now)
             text = f"Get this ready, but do not add it yet: {self._contents} (in the vessel)."
@@ -89,6 +90,9 @@ class DoseStep(Step):
         if progress.stage == "aerate":
             if self._would_go_unrecorded(context):
                 return False
+            if not self._is_timed:
+                self._give(context)
+                return False
             # A natural stretch may be 20 min away, and nobody should stand waiting for that long.
             context.override(f"{context.apparatus}.aeration", True, _LONGEST_AERATION_S + 60)
             progress.enter("aerating", context.io.now)
@@ -96,14 +100,8 @@ class DoseStep(Step):
             if self._has_aerated(context):
                 context.release(f"{context.apparatus}.aeration")
                 self._give(context)
-        elif progress.stage == "pumped" and progress.stage_began_s < context.io.now:
-            if missed := self._record_pumped(context):
-                raise RefusedError(f"an interlock kept {missed} from dosing")
         elif progress.stage == "pumping":
-            if not self._is_pumping(context):
-                self.finish(context, progress.stage_began_s)
-            elif held := [p.output.name for p in self._pumps.values() if p.output.name in context.io.held]:
-                raise RefusedError(f"{held[0]} is held by {context.io.held[held[0]]}")
+            self._follow_pumps(context)
         return False
 
     def confirmed(self, context: RecipeContext, moment_s: float, *, late: bool) -> None:
@@ -117,7 +115,8 @@ class DoseStep(Step):
         if context.progress.stage == "added":
             moment_s = context.progress.stage_began_s
             for substance in self._amounts:
-                self._record(context, substance, "hand", moment_s)
+                message = f"dosed by hand: {_WORDING[substance].format(self.dose[substance])}"
+                context.event("dose", message, self._data(substance, "hand"), moment_s)
             self.finish(context, moment_s)
 
     def restarted(self, context: RecipeContext) -> None:
@@ -128,16 +127,19 @@ class DoseStep(Step):
             advice = "If it is in already, do not add it again, but confirm and say how long ago."
             text = f"labctl was restarted at this dose: {self._contents}. {advice}"
             context.ask(Prompt(f"{text} If not, add it now and confirm."))
-        elif stage in ("pumped", "pumping"):
+        elif stage == "pumping" and self._was_not_sent(context):
+            self.begin(context)
+        elif stage == "pumping":
             context.warn(
                 f"labctl stopped during a dose, which may have been cut short "
                 f"and is not repeated: {self._contents}"
             )
+            self.finish(context, context.progress.stage_began_s)
         else:
             super().restarted(context)
 
     def check_skip(self, context: RecipeContext) -> None:
-        if context.progress.stage in ("pumped", "pumping"):
+        if context.progress.stage == "pumping":
             raise RefusedError("the dose is being pumped: let it end, or abort")
         if context.progress.stage == "added":
             raise RefusedError("the dose is in already")
@@ -146,12 +148,9 @@ class DoseStep(Step):
         self.catch_up(context)
         if context.progress.stage == "aerating":
             context.release(f"{context.apparatus}.aeration")
-        if context.progress.stage == "pumped":
-            self._record_pumped(context)
-        if context.progress.stage == "pumping" and self._is_pumping(context):
+        if context.progress.stage == "pumping":
             for pump in self._pumps.values():
-                context.send(pump.output.name, "auto")
-            context.warn(f"this dose may have been cut short: {self._contents}")
+                context.io.set(pump.output.name, "auto")
 
     def _with_text(self, sentence: str) -> str:
         return f"{sentence} {self.text}" if self.text else sentence
@@ -180,48 +179,40 @@ class DoseStep(Step):
             )
             return
         if self._would_go_unrecorded(context):
-            raise RefusedError("the recording cannot be written, so a restart would repeat this dose")
-        try:
-            for substance, pump in self._pumps.items():
-                context.send(pump.output.name, self.dose[substance] * pump.ml_per_mg_l)
-        except RefusedError:
-            for pump in self._pumps.values():
-                context.io.doses_ml.pop(pump.output.name, None)
-            raise
-        progress.totals_ml = {
-            s: context.io.values[total_signal(p.output.name)] for s, p in self._pumps.items()
-        }
-        progress.enter("pumped", context.io.now)
-
-    def _record_pumped(self, context: RecipeContext) -> str:
-        """Record the doses given, and name the pumps that an interlock held. Call it a scan after asking."""
-        progress, missed = context.progress, []
+            progress.enter("aerate", context.io.now)
+            return
+        progress.enter("pumping", context.io.now)
         for substance, pump in self._pumps.items():
-            if context.io.values[total_signal(pump.output.name)] > progress.totals_ml.get(substance, 0.0):
-                self._record(context, substance, "pump", progress.stage_began_s)
-            else:
-                missed.append(pump.output.name)
-        progress.stage = "pumping" if len(missed) < len(self._pumps) else "refused"
-        return ", ".join(missed)
+            contents = self._data(substance, "pump") | {"wording": _WORDING[substance]}
+            context.io.set(pump.output.name, self.dose[substance] * pump.ml_per_mg_l, None, contents)
 
-    def _is_pumping(self, context: RecipeContext) -> bool:
-        values = context.io.values
-        longest_s = max(
-            self.dose[substance]
-            * pump.ml_per_mg_l
-            * pump.pulse_s
-            / values[pulse_volume_signal(pump.output.name)]
-            for substance, pump in self._pumps.items()
-        )
-        return bool(context.io.now < context.progress.stage_began_s + longest_s)
+    def _doses(self, context: RecipeContext) -> dict[str, Dose]:
+        """The doses of this step, by their pumps. There are none in the scan that asks for them."""
+        latest = ((pump.output.name, context.io.doses.get(pump.output.name)) for pump in self._pumps.values())
+        return {
+            name: dose for name, dose in latest if dose and dose.asked_s == context.progress.stage_began_s
+        }
 
-    def _record(self, context: RecipeContext, substance: Substance, by: str, moment_s: float) -> None:
+    def _was_not_sent(self, context: RecipeContext) -> bool:
+        return [dose.outcome for dose in self._doses(context).values()] == ["not sent"] * len(self._pumps)
+
+    def _follow_pumps(self, context: RecipeContext) -> None:
+        doses = self._doses(context)
+        if context.io.now == context.progress.stage_began_s or any(
+            context.io.now < dose.ends_s for dose in doses.values()
+        ):
+            return
+        if self._was_not_sent(context) and all(dose.why == NO_RECORDING for dose in doses.values()):
+            context.progress.enter("aerate", context.io.now)
+            return
+        for name, dose in doses.items():
+            if dose.outcome not in ("given", "stretched"):
+                raise RefusedError(f"the dose of {name} is {dose.outcome}{dose.why and ': '}{dose.why}")
+        self.finish(context, context.progress.stage_began_s)
+
+    def _data(self, substance: Substance, by: str) -> dict[str, Any]:
         data = {"substance": substance, "amount": self.dose[substance], "by": by, "role": self.role}
-        if substance == "wastewater":
-            data["dilution"] = self.dilution
-        context.event(
-            "dose", f"dosed by {by}: {_WORDING[substance].format(self.dose[substance])}", data, moment_s
-        )
+        return data | {"dilution": self.dilution} if substance == "wastewater" else data
 
 
 def _can_pump(pump: StockPump | None, mg_l: float) -> bool:

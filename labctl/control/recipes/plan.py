@@ -125,7 +125,7 @@ def spell_parameters(name: str, recipe: RecipeFile, given: Mapping[str, object])
 def make_plan(
     name: str, recipe: RecipeFile, parameters: Mapping[str, str], kind: Kind, scope: StepScope
 ) -> Plan:
-    scope = dataclasses.replace(scope, constants={}, marks=set())
+    scope = dataclasses.replace(scope, constants={}, read=[], marks=set())
     words = {key: each.words for key, each in recipe.parameters.items() if each.words}
     planner = _Planner(scope, {"kind": get_args(Kind), **words})
     place = Place(file_name(name), ("steps",))

@@ -1,6 +1,6 @@
 """The `recipes` block, which runs the recipes of an apparatus one at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
@@ -10,7 +10,6 @@ from labctl.base.frames import Command
 from labctl.base.settings import Settings, in_unit
 from labctl.control.block import Block, Effect
 from labctl.control.io import Io
-from labctl.control.program import running_signal
 from labctl.control.recipes import sequencer
 from labctl.control.recipes.actions import ACTIONS
 from labctl.control.recipes.catalogue import RecipeCatalogue
@@ -31,6 +30,7 @@ class DosePump(Settings):
 class Recipes(Block[RecipesState]):
     State = RecipesState
     controls = True
+    state_version = 2
 
     kind: Kind
     omit: tuple[str, ...] = ()
@@ -49,7 +49,7 @@ class Recipes(Block[RecipesState]):
         "recipe_step", "The number of the recipe's step; 0 with no recipe", "", 0, held=True
     )
     _catalogue: RecipeCatalogue = PrivateAttr()
-    _running: str = PrivateAttr()
+    _name: str = PrivateAttr()
 
     @model_validator(mode="after")
     def _has_sound_recipes(self, info: ValidationInfo) -> Self:
@@ -60,16 +60,14 @@ class Recipes(Block[RecipesState]):
         if len({pump.output for pump in self.pumps.values()}) < len(self.pumps):
             raise InputError("two substances have the same pump. Give each its own, or dose one by hand.")
         pumps = {
-            str(substance): StockPump(
-                scope.signals[pump.output], (self.volume or 0) / pump.stock, scope.pulse_times_s[pump.output]
-            )
+            str(substance): StockPump(scope.signals[pump.output], (self.volume or 0) / pump.stock)
             for substance, pump in self.pumps.items()
         }
         step_scope = StepScope(**vars(scope), pumps=pumps)
         # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
         step_scope.signals = dict(scope.signals)
         self._catalogue = RecipeCatalogue(step_scope, self.kind, self.omit, self.defaults)
-        self._running = running_signal(scope.full_name(scope.block))
+        self._name = scope.full_name(scope.block)
         return self
 
     def step(self, state: RecipesState, io: Io) -> None:
@@ -81,12 +79,28 @@ class Recipes(Block[RecipesState]):
     def interrupted(self, state: RecipesState) -> None:
         state.restarted = True
 
+    def afresh(self, state: RecipesState) -> RecipesState:
+        """Abort the recipe, but keep its guard and its chemical: those are facts of the plant."""
+        if state.run:
+            state.run.aborted = state.run.aborted or "by a restart"
+        state.restarted = True
+        return state
+
+    def migrated(self, version: int, saved: dict[str, Any]) -> dict[str, Any] | None:
+        if run := saved["run"]:
+            del run["progress"]["totals_ml"]
+            run["progress"]["stage"] = run["progress"]["stage"].replace("pumped", "pumping")
+        return saved
+
+    def holding(self, state: RecipesState) -> Collection[str]:
+        return [*state.changes.blocks, *state.changes.overrides]
+
     def actions(self) -> Mapping[str, str]:
         return {name: action.__doc__ or "" for name, action in ACTIONS.items()}
 
     def prepare(self, action: str, command: Command, state: RecipesState, io: Io) -> Effect:
         effect = ACTIONS[action](self._context(state, io), self._catalogue, command)
-        if action == "recipe" and io.values[self._running] is False:
+        if action == "recipe" and self._name in io.holds.on_block:
             raise RefusedError("the apparatus is stopped: start it first")
         return effect
 
@@ -115,8 +129,10 @@ class Recipes(Block[RecipesState]):
                     follow_soak(context, state.soak)
                 sequence(context, self._catalogue)
             except Exception:
-                # The scan discards the state of a block that fails, and with it the list of what to put back.
+                # A failed block runs no more, so what the recipe changed would stand. Its holds do.
                 context.put_back(restart=False)
+                if state.run:
+                    state.run.aborted = "by an error in labctl"
                 raise
         self._show(state, io)
 

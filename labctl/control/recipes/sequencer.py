@@ -8,7 +8,7 @@ from labctl.control.recipes.catalogue import RecipeCatalogue
 from labctl.control.recipes.cleans import end_soak
 from labctl.control.recipes.context import RecipeContext, short_names
 from labctl.control.recipes.plan import Plan, parse_recipe
-from labctl.control.recipes.state import Changes, Prompt, StepProgress
+from labctl.control.recipes.state import Prompt, StepProgress
 from labctl.control.recipes.steps import DONE, Step
 
 _SETTLE_S = 30.0  # for devices to connect: until then their outputs refuse, and their readings are missing
@@ -64,8 +64,6 @@ def _advance(context: RecipeContext, plan: Plan) -> bool:
         run.settled_s = now + _SETTLE_S
         if run.progress.stage not in ("new", DONE):
             step.restarted(context)
-    if context.state.changes.blocks:
-        context.keep_stopped()
     values: Any = ChainMap(context.io.values, plan.constants) if plan.constants else context.io.values  # type: ignore[arg-type]
     # These guard the plant, so a pause does not put them off.
     for each in plan.exits:
@@ -130,7 +128,7 @@ def scan_stopped(context: RecipeContext, catalogue: RecipeCatalogue) -> None:
         _await_confirmation(context)
     if state.changes.blocks and not state.changes.guard:
         context.warn(f"stopped until you start them: {short_names(state.changes.blocks)}")
-        state.changes = Changes()
+        context.leave_stopped()
 
 
 def _await_confirmation(context: RecipeContext) -> None:
@@ -138,7 +136,5 @@ def _await_confirmation(context: RecipeContext) -> None:
     state = context.state
     if state.changes.guard is None:
         context.put_back(restart=True)
-        return
-    context.keep_stopped()
-    if state.restarted and state.prompt:
+    elif state.restarted and state.prompt:
         context.ask(state.prompt)

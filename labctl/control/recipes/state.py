@@ -20,8 +20,6 @@ class StepProgress:
     stage_began_s: float = 0.0
     counted_s: float = 0.0
     points: list[tuple[float, float]] = field(default_factory=list)
-    totals_ml: dict[str, float] = field(default_factory=dict)
-    """What each dose pump had given before this dose."""
 
     def enter(self, stage: str, now: float) -> None:
         self.stage, self.stage_began_s = stage, now
@@ -56,7 +54,7 @@ class Changes:
     """The value before the recipe, and the one that the recipe gave."""
     overrides: list[str] = field(default_factory=list)
     blocks: dict[str, bool] = field(default_factory=dict)
-    """Whether each ran before the recipe."""
+    """True for a block that the recipe holds, and False for one that it has started."""
     guard: str | None = None
     """What an operator must confirm before the blocks may start again."""
 

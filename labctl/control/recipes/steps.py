@@ -10,11 +10,11 @@ from pydantic import Field
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.settings import PositiveSeconds, Settings
 from labctl.base.signals import Role, Signal, Value
-from labctl.control.commands import LONGEST_MANUAL_S
 from labctl.control.program import running_signal
 from labctl.control.recipes.context import RecipeContext, short_names
 from labctl.control.recipes.state import Prompt
 from labctl.control.scope import Scope, parse_value, resolved
+from labctl.control.setting import LONGEST_MANUAL_S
 
 DONE = "done"
 Text = Annotated[str, Field(min_length=1, max_length=1000)]
@@ -25,7 +25,6 @@ class StockPump:
     output: Signal
     ml_per_mg_l: float
     """The stock that raises the vessel's concentration by 1 mg/L."""
-    pulse_s: float
 
 
 @dataclass
@@ -146,9 +145,7 @@ class Stop(Step):
         return f"stop {short_names(self.stop)}"
 
     def begin(self, context: RecipeContext) -> None:
-        for block in self.stop:
-            context.switch_block(block, on=False)
-        context.state.changes.guard = self.guard or context.state.changes.guard
+        context.stop_blocks(self.stop, self.guard)
 
 
 class Start(Step):
@@ -159,7 +156,7 @@ class Start(Step):
 
     def begin(self, context: RecipeContext) -> None:
         for block in self.start:
-            context.switch_block(block, on=True)
+            context.start_block(block)
 
 
 class Restore(Step):

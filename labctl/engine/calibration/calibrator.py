@@ -6,8 +6,9 @@ from typing import Any
 from labctl.base.errors import InputError, RefusedError, suggest
 from labctl.base.frames import Command
 from labctl.base.signals import Event
-from labctl.control.commands import Prepared, is_stop, only_options
+from labctl.control.commands import is_stop, only_options
 from labctl.control.program import RIG
+from labctl.control.setting import Prepared
 from labctl.engine.calibration.deliveries import PulseProcedure, PumpProcedure
 from labctl.engine.calibration.file import Kind
 from labctl.engine.calibration.probes import LinearProcedure, OxygenProcedure, PhProcedure, ProbeProcedure
@@ -67,7 +68,12 @@ class Calibrator:
             for record in (self._engine.resume_point.commands if self._engine.resume_point else ())
             if record.command.target.endswith(".calibrate") and record.answer["ok"] and record.command.options
         }
-        return {*self._store.records.out, *(name for name, step in last_steps.items() if step == "start")}
+        held = (hold.subject for hold in self._engine.scan.holds.all("calibration"))
+        return {
+            *held,
+            *self._store.records.out,
+            *(name for name, step in last_steps.items() if step == "start"),
+        }
 
     def _names_in(self, apparatus: str) -> list[str]:
         return [name.partition(".")[2] for name in self._procedures if name.startswith(f"{apparatus}.")]
@@ -118,10 +124,10 @@ class Calibrator:
             self._active and event.kind == "command" and event.data["ok"] and event.data["source"] != SOURCE
         ):
             return
-        if is_stop(command := Command(event.data["verb"], event.data["target"], event.data["value"])):
+        if is_stop(Command(event.data["verb"], event.data["target"])):
             for procedure in self._active:
                 if procedure.is_out and event.apparatus in (RIG, procedure.subject.signal.apparatus):
-                    procedure.on_stop(command)
+                    procedure.on_stop()
 
 
 def _full_name(command: Command) -> str:

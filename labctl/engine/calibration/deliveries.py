@@ -5,10 +5,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 
 from labctl.base.errors import InputError, RefusedError
-from labctl.base.frames import Command
 from labctl.base.units import convert
-from labctl.control.commands import LONGEST_MANUAL_S
-from labctl.control.outputs import Output, pulse_volume_signal
+from labctl.control.output import Output, pulse_volume_signal
 from labctl.engine.calibration.dialog import Choice, NumberField, Numbers, Stage
 from labctl.engine.calibration.fits import CalibrationFit, fit_pulse, fit_pump
 from labctl.engine.calibration.procedure import Procedure
@@ -47,11 +45,9 @@ class DeliveryProcedure(Procedure):
 
     def obstacle(self) -> str | None:
         scan = self.engine.scan
-        if self.subject.signal.apparatus in scan.emergency_stops:
-            return "the emergency stop is on"
-        if not scan.io.values[self.output.online]:
-            return "its device does not answer"
-        return scan.io.held.get(self.name)
+        if hold := scan.holds.against(self.name, "operator"):
+            return f"it is held by {hold.explain()}"
+        return None if scan.io.values[self.output.online] else "its device does not answer"
 
     def weighing(self, fit: Callable[[float], CalibrationFit]) -> Stage:
         fields = (
@@ -64,7 +60,7 @@ class DeliveryProcedure(Procedure):
         again = Choice("again", "Run again", lambda _: self.ready())
         return Stage("weigh", "Weigh what was delivered, without the beaker.", (weigh, again, self.cancel()))
 
-    def on_stop(self, stop: Command) -> None:
+    def on_stop(self) -> None:
         if self.stage.name == "running":
             self.move(self.ready("a stop was given"))
 
@@ -75,13 +71,6 @@ class PumpProcedure(DeliveryProcedure):
         "that no valve can close its way."
     )
 
-    def take_out(self) -> tuple[str, ...]:
-        self._hold()
-        return ()
-
-    def hand_back(self) -> None:
-        self.ask("set", self.name, "auto")
-
     def apply(self, gain: float, offset: float) -> None:
         engine = self.engine
         engine.conditioner.calibrate_pump(self.subject.signal, self.output.safe, gain)
@@ -90,14 +79,8 @@ class PumpProcedure(DeliveryProcedure):
 
     def move(self, stage: Stage) -> None:
         if self.stage.name == "running":
-            self._hold()
+            self.ask("set", self.name, "auto")
         super().move(stage)
-
-    def watch(self, now_s: float) -> None:
-        """Hold the pump in manual: an operator may prime it, but no loop may run it into the beaker."""
-        _, until_s = self.engine.scan.outputs.state.manual.get(self.name, (0, -math.inf))
-        if until_s <= now_s:
-            self._hold()
 
     def run(self) -> Choice:
         signal = self.subject.signal
@@ -132,9 +115,6 @@ class PumpProcedure(DeliveryProcedure):
 
         return self.running(tick, duration_s)
 
-    def _hold(self) -> None:
-        self.ask("set", self.name, 0, **{"for": LONGEST_MANUAL_S})
-
 
 class PulseProcedure(DeliveryProcedure):
     prepare = "Its loop is stopped. Lead the outlet into a tared beaker, and see that the line is full."
@@ -142,37 +122,6 @@ class PulseProcedure(DeliveryProcedure):
     @property
     def _nominal_ml(self) -> float:
         return float(self.engine.rig.program.setpoints[pulse_volume_signal(self.name)] or 0)
-
-    def take_out(self) -> tuple[str, ...]:
-        scan = self.engine.scan
-        loops = tuple(
-            name
-            for name, wired in scan.program.blocks.items()
-            if self.name in wired.outputs and wired.type != "recipes" and name not in scan.stopped
-        )
-        for name in loops:
-            self.do("stop", name)
-        return loops
-
-    def hand_back(self) -> None:
-        blocks = self.engine.rig.program.blocks
-        for name in sorted(blocks.keys() & self.store.records.out[self.name]):
-            # Acid and base share a loop, which must wait for whichever is back last.
-            others = [
-                each for each in blocks[name].outputs if each != self.name and each in self.store.records.out
-            ]
-            if others:
-                self.store.mark_out(others[0], (name,))
-            else:
-                self.do("start", name)
-
-    def on_stop(self, stop: Command) -> None:
-        """Note the blocks that an operator stopped, so that the calibration's end does not start them."""
-        super().on_stop(stop)
-        is_of_all = stop.value is None or stop.target.endswith(".estop")
-        blocks = self.store.records.out[self.name]
-        stopped = [name for name in blocks if is_of_all or stop.value in (name, name.partition(".")[2])]
-        self.store.leave_stopped(self.name, stopped)
 
     def apply(self, gain: float, offset: float) -> None:
         self.ask("set", pulse_volume_signal(self.name), gain * self._nominal_ml)
@@ -191,7 +140,8 @@ class PulseProcedure(DeliveryProcedure):
         if not numbers["pulses"].is_integer():
             raise InputError("pulses must be a whole number")
         output, values, count = self.output, self.engine.scan.io.values, int(numbers["pulses"])
-        totals_ml, each_ml = self.engine.scan.outputs.state.totals_ml, values[pulse_volume_signal(self.name)]
+        doses = self.engine.scan.doses
+        totals_ml, each_ml = doses.state.totals_ml, values[pulse_volume_signal(self.name)]
         assert output.pulse_s is not None
         period_s = self.engine.rig.program.period_ms / 1000
         interval_s = math.ceil((output.pulse_s + _BETWEEN_PULSES_S) / period_s) * period_s
@@ -199,9 +149,9 @@ class PulseProcedure(DeliveryProcedure):
 
         def tick(now_s: float) -> Stage | None:
             nonlocal asked, due_s
-            if now_s < due_s - 1e-6:
+            if now_s < due_s - 1e-6 or self.name in doses.under_way:
                 return None
-            # Only the total shows a pulse that a cap left out, or one that somebody added.
+            # Only the total shows a pulse that was left out or cut, or one that somebody added.
             is_counted = math.isclose(
                 totals_ml.get(self.name, 0.0) - before_ml, asked * each_ml, abs_tol=1e-6
             )

@@ -42,13 +42,14 @@ class ProbeProcedure(Procedure):
     def tolerance(self) -> float:
         return max(10.0**-self.subject.signal.decimals, self.subject.span / 1000)
 
-    def take_out(self) -> tuple[str, ...]:
+    def take_out(self) -> None:
+        super().take_out()
         self._in_vessel, self._in_standard = self.engine.conditioner.raw(self.name), None
         self.engine.conditioner.withheld.update(self.subject.occupies)
         self._shelve(_SHELF_S)
-        return ()
 
     def hand_back(self) -> None:
+        super().hand_back()
         self.engine.conditioner.withheld.difference_update(self.subject.occupies)
         # The fault stands until the next reading comes, and must not be raised in that moment.
         self._shelve(_RECOVERY_S)

@@ -9,6 +9,7 @@ from labctl.base.frames import Command, Verb
 from labctl.base.signals import Event
 from labctl.base.units import show_duration
 from labctl.control.commands import only_options
+from labctl.control.scan import PUT_BACK, TAKE_OUT
 from labctl.engine.calibration.dialog import Choice, Stage
 from labctl.engine.calibration.fits import CalibrationFit
 from labctl.engine.calibration.store import CalibrationStore
@@ -34,12 +35,15 @@ class Procedure(ABC):
     def begin(self) -> Stage:
         """The first stage. Raises `RefusedError` if this is not the time."""
 
-    @abstractmethod
-    def take_out(self) -> tuple[str, ...]:
-        """Take the signal out of control, also after a restart. Returns the blocks stopped for that."""
+    def take_out(self) -> None:
+        """Take the signal out of control, also after a restart."""
+        self.engine.dispatcher.tell_scan(TAKE_OUT, self.name)
 
-    @abstractmethod
-    def hand_back(self) -> None: ...
+    def hand_back(self) -> None:
+        self.engine.dispatcher.tell_scan(PUT_BACK, self.name)
+        # Release 0.1.0 had no holds, and stopped a valve's loop as an operator would.
+        for block in self.store.records.out[self.name]:
+            self.do("start", block)
 
     @abstractmethod
     def apply(self, gain: float, offset: float) -> None: ...
@@ -56,7 +60,7 @@ class Procedure(ABC):
     def apply_at_start(self, gain: float, offset: float) -> None:
         self.apply(gain, offset)
 
-    def on_stop(self, stop: Command) -> None:  # noqa: B027
+    def on_stop(self) -> None:  # noqa: B027
         """Called when somebody stops the apparatus, or a block of it."""
 
     @property
@@ -80,7 +84,8 @@ class Procedure(ABC):
     def move(self, stage: Stage) -> None:
         was_out, self.stage, self._touched_s = self.is_out, stage, self.now_s
         if self.is_out and not was_out:
-            self.store.mark_out(self.name, self.take_out())
+            self.take_out()
+            self.store.mark_out(self.name)
         if was_out and not self.is_out:
             self.is_abandoned = False
             self.hand_back()

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -33,20 +33,18 @@ class CalibrationStore:
         self._age_tracked = [name for name in subjects if calibration_age_signal(name) in engine.rig.signals]
         self._file = CalibrationFile(_file_path(engine))
         self.records = self._open()
-        for name, subject in subjects.items():
-            self._find_in_force(name, subject.wiring)
+        for subject in subjects.values():
+            self._find_in_force(subject, subjects)
+        if left := self.records.out.keys() - subjects.keys():  # a hold has followed it, or raised its alarm
+            self._change(out={name: blocks for name, blocks in self.records.out.items() if name not in left})
 
     def warn(self, about: str, message: str) -> None:
         log.warning("%s", message)
         self._engine.announce(about.partition(".")[0], "calibration", message)
 
-    def mark_out(self, name: str, stopped: tuple[str, ...]) -> None:
-        blocks = {*self.records.out.get(name, ()), *stopped}
-        self._change(out=self.records.out | {name: tuple(sorted(blocks))})
-
-    def leave_stopped(self, name: str, blocks: Collection[str]) -> None:
-        to_start = tuple(each for each in self.records.out[name] if each not in blocks)
-        self._change(out=self.records.out | {name: to_start})
+    def mark_out(self, name: str) -> None:
+        """Beside its hold, since a probe stays out of its vessel even if the recording is lost."""
+        self._change(out={name: ()} | self.records.out)
 
     def mark_back(self, name: str) -> None:
         self._change(out={other: blocks for other, blocks in self.records.out.items() if other != name})
@@ -89,7 +87,7 @@ class CalibrationStore:
 
     def describe(self) -> dict[str, Any]:
         kept = [
-            each.model_dump(mode="json") | {"in_force": self.in_force.get(each.signal) is each}
+            each.model_dump(mode="json") | {"in_force": each in self.in_force.values()}
             for each in self.records.calibration
         ]
         return {"calibrations": kept}
@@ -106,7 +104,7 @@ class CalibrationStore:
             for calibration, done in waiting:
                 if not problem:
                     self.troubles -= {calibration.signal, _DAMAGED}
-                    self._put_in_force(calibration)
+                    self._put_in_force(calibration.signal, calibration)
                     self.supply_ages()
                 done(problem)
             if problem:
@@ -144,11 +142,14 @@ class CalibrationStore:
             self._changed.set()
         return records
 
-    def _find_in_force(self, name: str, wiring: str) -> None:
-        kept = [each for each in self.records.calibration if each.signal == name]
-        if fitting := [each for each in kept if each.wiring == wiring]:
-            self._put_in_force(fitting[-1])
-        elif kept:
+    def _find_in_force(self, subject: Subject, subjects: Mapping[str, Subject]) -> None:
+        """A calibration follows the wiring, whatever the signal is called by now."""
+        name, wiring, records = subject.name, subject.wiring, self.records.calibration
+        if fitting := [each for each in records if (each.wiring, each.kind) == (wiring, subject.kind)]:
+            self._put_in_force(name, fitting[-1])
+        elif kept := [each for each in records if each.signal == name] or self._left_behind(
+            subject, subjects
+        ):
             self.troubles.add(name)
             self.warn(
                 name,
@@ -157,12 +158,22 @@ class CalibrationStore:
                 f"{self._file.path.name}.",
             )
 
-    def _put_in_force(self, calibration: Calibration) -> None:
-        self.in_force[calibration.signal] = calibration
+    def _left_behind(self, subject: Subject, subjects: Mapping[str, Subject]) -> list[Calibration]:
+        """For a signal that is new in this run: the calibrations of its kind whose signal has just gone."""
+        point = self._engine.resume_point
+        before = {signal.name for signal in point.session.signals} if point else {subject.name}
+        gone, wirings = before - subjects.keys(), {each.wiring for each in subjects.values()}
+        return [
+            each
+            for each in (() if subject.name in before else self.records.calibration)
+            if each.signal in gone and each.kind == subject.kind and each.wiring not in wirings
+        ]
+
+    def _put_in_force(self, name: str, calibration: Calibration) -> None:
+        self.in_force[name] = calibration
+        calibration = calibration.model_copy(update={"signal": name})
         data = calibration.model_dump(mode="json")
-        self._engine.announce(
-            calibration.signal.partition(".")[0], "calibration", calibration.sentence(), **data
-        )
+        self._engine.announce(name.partition(".")[0], "calibration", calibration.sentence(), **data)
 
     def _change(self, **parts: Any) -> None:
         self.records = self.records.model_copy(update=parts)

@@ -8,7 +8,7 @@ from typing import Any
 from labctl.base.errors import InputError
 from labctl.base.signals import Signal
 from labctl.base.units import conversion
-from labctl.control.outputs import pulse_volume_signal
+from labctl.control.output import pulse_volume_signal
 from labctl.devices.bindings import WaterSource
 from labctl.devices.wiring import DevicePlan, Wire
 from labctl.engine.calibration.file import Kind

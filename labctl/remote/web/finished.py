@@ -64,6 +64,7 @@ class FinishedRecording:
             "values": {name: self._values[name] for name in (self.names if names is None else names)},
             "alarms": [],
             "held": {},
+            "holds": [],
             "manual": {},
             "blocks": {},
         }

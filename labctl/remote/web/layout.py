@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from labctl.base.signals import Role, Signal
-from labctl.control.outputs import total_signal
+from labctl.control.output import total_signal
 from labctl.control.program import RIG, WiredBlock, running_signal
 from labctl.remote.web.access import check_settings, parse_address
 from labctl.remote.web.table import Dashboard, DiagramTank, read_dashboard

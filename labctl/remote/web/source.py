@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
+from labctl.control.holds import Hold
+from labctl.control.io import Override
 from labctl.engine.engine import Engine
 
 log = logging.getLogger(__name__)
@@ -52,10 +54,15 @@ class RunningRig:
             "elapsed_s": live.time_ms / 1000,
             "values": {name: live.describe_signal(name) for name in (self.names if names is None else names)},
             "alarms": scan.alarms.standing(),
-            "held": scan.io.held,
+            "held": {
+                name: str(hold)
+                for name in scan.io.held
+                if name in live.rig.signals and (hold := scan.holds.against(name, "operator"))
+            },
+            "holds": [_describe(hold, scan.io.now) for hold in scan.holds.all()],
             "manual": {
-                name: {"value": value, "left_s": until_s - scan.io.now}
-                for name, (value, until_s) in scan.outputs.state.manual.items()
+                name: {"value": each.value, "by": each.by, "left_s": _left_s(each, scan.io.now)}
+                for name, each in scan.io.overrides.items()
             },
             "blocks": {
                 name: {key: value for key, value in status.items() if key != "recipes"}
@@ -74,3 +81,12 @@ class RunningRig:
                     log.exception("block %s cannot tell its status", name)
                 self._broken.add(name)
         return statuses
+
+
+def _left_s(timed: Hold | Override, now_s: float) -> float | None:
+    return timed.for_s if timed.until_s is None else timed.until_s - now_s
+
+
+def _describe(hold: Hold, now_s: float) -> Json:
+    fields = {key: value for key, value in vars(hold).items() if key not in ("for_s", "until_s")}
+    return fields | {"left_s": _left_s(hold, now_s)}

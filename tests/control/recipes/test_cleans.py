@@ -46,7 +46,7 @@ def test_a_clean_logs_its_gain_and_adds_its_chlorine(example, recipe, chemicals,
     assert cleaned["permeability_after"] > 1.05 * cleaned["permeability_before"]
     assert cleaned["chlorine_ppm_h"] == pytest.approx(ppm_h, rel=0.01)
     assert lab["chlorine_exposure"] == pytest.approx(1000 + cleaned["chlorine_ppm_h"], abs=0.1)
-    assert lab.scan.stopped == {"mbr.wasting"}
+    assert lab.scan.holds.on_block.keys() == {"mbr.wasting"}
 
 
 @pytest.mark.parametrize("actions", [["abort"], ["stop", "start"], ["estop", "reset", "start"]])
@@ -58,7 +58,7 @@ def test_nothing_filters_after_a_broken_off_clean_until_the_operator_confirms(ac
     lab.restart()
     lab.run(720)
     assert (lab["filtration_running"], lab["permeate_pump"], lab["recipe_state"]) == (False, 0, "waiting")
-    assert not lab.scan.outputs.state.manual
+    assert not lab.scan.io.overrides
     with pytest.raises(RefusedError, match="confirm this first"):
         lab.do("recipe", "flux-step")
     lab.do("confirm")
@@ -76,9 +76,10 @@ def test_a_confirmation_after_a_stop_starts_nothing():
     assert not lab["filtration_running"] and lab.said("stopped until you start them")
 
 
-def test_a_careless_start_in_a_soak_is_undone():
+def test_a_careless_start_in_a_soak_is_refused():
     lab = soaking()
-    lab.do("start")
+    with pytest.raises(RefusedError, match="The sheets may hold chemical"):
+        lab.do("start")
     lab.step()
     assert (lab["filtration_running"], lab["recipe_state"]) == (False, "running")
 
@@ -91,8 +92,8 @@ def test_skipping_a_soak_still_asks_for_the_chemical_to_come_out():
         lab.do("skip")
 
 
-def test_starting_afresh_keeps_the_chlorine_and_the_stop():
+def test_starting_afresh_keeps_the_chlorine_and_the_guard():
     lab = soaking(edits=[('name = "mbr-submerged"', 'name = "mbr-submerged"\nresume = "never"')])
     lab.restart()
-    assert (lab["recipe_state"], lab["filtration_running"]) == ("idle", False)
+    assert (lab["recipe_state"], lab["filtration_running"]) == ("waiting", False)
     assert lab["chlorine_exposure"] == pytest.approx(500, rel=0.1)

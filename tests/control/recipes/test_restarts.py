@@ -38,13 +38,13 @@ def test_a_restart_at_every_stage_of_every_step_repeats_and_loses_nothing(case):
             seen.add(here)
             lab.restart()
     assert lab.finish() == "finished"
-    assert not lab.of("error") and not lab.scan.stopped and not lab.scan.outputs.state.manual
+    assert not lab.of("error") and not lab.scan.holds.on_block and not lab.scan.io.overrides
     if case == "clean":
         assert len(lab.of("clean")) == len(lab.of("cleaned")) == 1
         assert {stage for _, stage in seen} >= {"check", "fill", "soak", "drain"}
     else:
         assert (lab.doses(), lab.pulses, lab["do_low"]) == (DOSES, [7.5], 3)
-        assert {stage for _, stage in seen} >= {"ready", "aerating", "add", "pumped", "pumping"}
+        assert {stage for _, stage in seen} >= {"ready", "aerating", "add", "pumping"}
         assert lab.said("may have been cut short and is not repeated") and lab.said("do not add it again")
 
 

@@ -35,7 +35,7 @@ def test_every_end_puts_the_rig_back_but_a_stop_restarts_nothing(action, outcome
     assert lab.finish() == outcome
     lab.run(3)
     assert (lab["do_low"], lab["do_high"], lab["ph_stat_running"]) == (3, 5, restarts)
-    assert not lab.scan.outputs.state.manual
+    assert not lab.scan.io.overrides
     if not restarts:
         with pytest.raises(RefusedError, match="start it first"):
             lab.do("recipe", "own")
@@ -46,7 +46,7 @@ def test_a_bug_in_a_step_still_puts_setpoints_back(monkeypatch):
     lab = RecipeRig(rig_with('{ set = { do_low = "4 mg/L", aeration = "off" } }, { wait = "1 s" }')).start()
     lab.run(2)
     assert lab.said("ZeroDivisionError")
-    assert (lab["do_low"], lab.scan.outputs.state.manual) == (3, {})
+    assert (lab["do_low"], lab.scan.io.overrides) == (3, {})
 
 
 def test_a_failure_stands_as_an_alarm_until_it_is_seen():
@@ -63,9 +63,9 @@ def test_a_failure_stands_as_an_alarm_until_it_is_seen():
 def test_what_an_operator_changes_meanwhile_is_theirs():
     lab = changed()
     lab.set("do_high", 7)
-    lab.do("start", "ph_stat")
-    assert lab.finish() == "failed"
-    assert lab.said("someone started it again")
+    with pytest.raises(RefusedError, match="own has stopped"):
+        lab.do("start", "ph_stat")
+    assert lab.finish() == "failed" and lab.said("the limit of")
     assert (lab["do_low"], lab["do_high"], lab["ph_stat_running"]) == (3, 7, True)
 
 
@@ -168,9 +168,9 @@ def test_an_abort_stops_the_pump_and_says_so():
     lab = RecipeRig(rig_with(DOSE, edits=PUMP)).start()
     lab.until(lambda: lab.pulses)
     lab.do("abort")
-    lab.finish()
-    assert (lab.pulses, len(lab.doses())) == ([10, 0], 1)
-    assert lab.said("may have been cut short")
+    lab.run(2)
+    assert (lab.pulses, lab.doses(), lab["dose_pump_volume"]) == ([10, 0], [("acetate", 4, "test")], 0.1)
+    assert lab.said("was cut, and gave 0.1 mL")
 
 
 def test_nothing_is_dosed_without_a_good_do():

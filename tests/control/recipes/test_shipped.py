@@ -52,7 +52,7 @@ def test_flux_step_filters_without_a_break_and_puts_the_cycle_back(example):
     lab = rehearse("flux-step", {}, example)
     assert [e.data["phase"] for e in lab.of("phase") if "filtration" in e.message and e.time_s > 30] == []
     assert {name: lab.scan.io.values[name] for name in lab.rig.program.setpoints} == lab.rig.program.setpoints
-    assert not lab.scan.stopped
+    assert not lab.scan.holds.on_block
 
 
 def test_a_rehearsal_from_the_command_line_ends_with_its_recipe(tmp_path):

@@ -9,10 +9,18 @@ import { rig, state, titleOf, valueOf } from "./store.js";
 /** A pulse output gives doses, and has no value that stands. */
 export const isPulse = (name) => !rig.signals[name].held;
 
+function whoHolds({ owner, subject, reason }) {
+  if (owner === "emergency stop") return owner;
+  return `${owner === "interlock" ? `interlock ${label(subject)}` : `the ${owner}`}: ${reason}`;
+}
+
 /** Who decides this output at present, as a keyword and a sentence. */
 export function modeOf(name) {
-  if (state.held[name]) return ["held", `Held by ${state.held[name]}`];
-  if (state.manual[name]) return ["manual", `Manual for ${duration(state.manual[name].left_s)}`];
+  const manual = state.manual[name];
+  const holds = state.holds.filter((hold) => hold.outputs.includes(name) && !hold.admits.includes(manual?.by));
+  const told = holds.map((hold) => `Held by ${whoHolds(hold)}. Released ${hold.release}.`);
+  if (holds.length) return ["held", told.join(" ").replaceAll("`", "")];
+  if (manual) return ["manual", `Manual for ${duration(manual.left_s)}`];
   return valueOf(name) === null && !isPulse(name)
     ? ["unknown", "Unknown: its device does not answer"]
     : ["auto", ""];

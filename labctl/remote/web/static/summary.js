@@ -4,7 +4,7 @@ import { calibrationNotice } from "./calibration.js";
 import { action } from "./dialog.js";
 import { h, redraw, setText } from "./dom.js";
 import { apparatusOf, duration, figure, label, quantity, unitOf } from "./format.js";
-import { backToAuto } from "./outputs.js";
+import { backToAuto, modeOf } from "./outputs.js";
 import { promptNotice } from "./recipes.js";
 import { now, rig, state, valueOf, watch } from "./store.js";
 
@@ -70,7 +70,7 @@ export function notices(apparatus) {
     const overrides = ownOf(state.manual, apparatus);
     redraw(
       manual,
-      overrides.map(([name, { value }]) => [name, value, name in state.held]),
+      overrides.map(([name, { value }]) => [name, value, modeOf(name)[0] === "held"]),
       (facts) => facts.map(manualNotice),
     );
     overrides.forEach(([, each], index) =>
@@ -90,19 +90,33 @@ function manualNotice([name, value, isHeld]) {
 }
 
 function stopFacts(apparatus) {
-  const { blocks } = rig.layout[apparatus];
-  const reasons = new Set(ownOf(state.held, apparatus).map(([, reason]) => reason));
-  const holding = [...reasons].flatMap((reason) => {
-    const [, name, why] = reason.match(/^interlock (\S+): (.*)/s) ?? [];
-    return name ? [{ name, why, isTripped: valueOf(name) }] : [];
-  });
+  const isOwn = (name) => apparatusOf(name) === apparatus;
+  const holds = state.holds
+    .filter((hold) => hold.subject.startsWith("rig.") || [hold.subject, ...hold.outputs].some(isOwn))
+    .map(({ left_s, ...hold }) => hold);
+  const of = (...owners) => holds.filter((hold) => owners.includes(hold.owner));
   return {
-    emergency: valueOf(`${apparatus}.emergency_stop`),
-    holding,
-    stopped: Object.keys(blocks).filter(
-      (name) => blocks[name].autostart && valueOf(blocks[name].running) === false,
-    ),
+    emergency: of("emergency stop").length > 0,
+    // A recipe that holds several blocks has one reason for them all, and a calibration has its own notice.
+    holding: [...new Map(of("restart", "interlock", "failure", "recipe").map((h) => [wordsOf(h), h])).values()],
+    stopped: of("operator")
+      .map((hold) => hold.subject)
+      .filter((name) => rig.layout[apparatus].blocks[name]?.autostart),
   };
+}
+
+const HEADINGS = { restart: "In doubt", interlock: "Interlock", failure: "Failed", recipe: "Recipe" };
+
+function wordsOf({ owner, subject, reason, release }) {
+  const what = owner === "interlock" ? `${label(subject)} holds outputs safe: ${reason}` : reason;
+  return `${what}. Released ${release}.`.replaceAll("`", "");
+}
+
+function holdNotice(hold) {
+  const [verb] = hold.actions;
+  const value = hold.owner === "restart" ? undefined : hold.subject;
+  const button = verb && action(label(verb), `${hold.subject.split(".")[0]}.${verb}`, { value });
+  return notice(hold.owner === "recipe" ? "stopped" : "stop", HEADINGS[hold.owner], wordsOf(hold), button);
 }
 
 function stopNotices(apparatus, { emergency, holding, stopped }) {
@@ -114,14 +128,7 @@ function stopNotices(apparatus, { emergency, holding, stopped }) {
   const what =
     stopped.length === usual.length ? "Nothing is being controlled." : stopped.map(label).join(", ");
   return [
-    holding.map(({ name, why, isTripped }) =>
-      notice(
-        "stop",
-        "Interlock",
-        `${label(name)} holds outputs safe: ${why}`,
-        isTripped && action("Reset", `${apparatus}.reset`, { value: name }),
-      ),
-    ),
+    holding.map(holdNotice),
     stopped.length > 0 && notice("stopped", "Stopped", what, action("Start", `${apparatus}.start`)),
   ];
 }
