@@ -19,10 +19,12 @@ def backup(
         ),
     ] = None,
 ) -> None:
-    """Copy a recording consistently, also while it is written."""
+    """Copy a recording, with its closed parts, into one file, also while it is written."""
     from labctl.recording.files import back_up
 
     dated = f"{recording.stem}.backup-{datetime.now(UTC):%Y%m%dT%H%M%S}{recording.suffix}"
     output = output or recording.parent
-    back_up(recording, copy := output / dated if output.is_dir() else output)
+    copy = output / dated if output.is_dir() else output
+    for warning in back_up(recording, copy):
+        typer.echo(f"Warning: {warning}", err=True)
     print(copy)

@@ -57,7 +57,9 @@ def export(
 
         if output:
             print(f"Wrote {write_file(output, rows, decimal_comma)} rows to {output}", file=sys.stderr)
-            return
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8", errors="replace")
-        write_csv(sys.stdout, rows(), decimal_comma)
+        else:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8", errors="replace")
+            write_csv(sys.stdout, rows(), decimal_comma)
+        for warning in recording.warnings(*period_ms):
+            print(f"Warning: {warning}", file=sys.stderr)

@@ -1,16 +1,24 @@
-"""Locking a recording's file, moving a damaged one aside, and backing one up."""
+"""Locking a recording's file, naming the files beside it, moving a damaged one aside, and backing one up."""
 
 import contextlib
+import errno
+import itertools
 import logging
+import shutil
 import sqlite3
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 
 from labctl.base.errors import InputError, RefusedError
-from labctl.base.files import damaged_name, output_file
+from labctl.base.files import output_file
+from labctl.recording.database import beside
+from labctl.recording.earlier import CLOSING
 from labctl.recording.reader import Recording
 
 log = logging.getLogger(__name__)
+
+_SPARE_BYTES = 10_000_000
 
 
 @contextlib.contextmanager
@@ -51,18 +59,46 @@ def claimed(path: Path) -> Iterator[None]:
                 lock_path.unlink()
 
 
-def set_aside(path: Path) -> Path:
-    """Give a damaged recording, and SQLite's files beside it, a name that labctl will never write to."""
-    aside = damaged_name(path, path.suffix)
-    for ending in ("", "-wal", "-shm"):
+def second_name(path: Path, inode: int) -> Path:
+    """The hard link to a live recording. Its number tells it from a copy of it, which may be out of date."""
+    return beside(path, f".link-{inode}")
+
+
+def links(path: Path) -> list[Path]:
+    found = (file for file in path.parent.iterdir() if file.name.startswith(f"{path.name}.link-"))
+    return [file for file in found if file == second_name(path, file.lstat().st_ino)]
+
+
+def unused_name(path: Path, why: str) -> Path:
+    stem = f"{path.stem}.{why}-{datetime.now(UTC):%Y%m%dT%H%M%S}"
+    names = (
+        path.with_name(f"{stem}-{n}{path.suffix}" if n else stem + path.suffix) for n in itertools.count()
+    )
+    return next(name for name in names if not name.exists())
+
+
+def need_room(path: Path, db: sqlite3.Connection) -> None:
+    """Refuse a copy of `db` beside `path` that would fill the disk."""
+    sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+    if (needed := db.execute(sql).fetchone()[0] + _SPARE_BYTES) > shutil.disk_usage(path.parent).free:
+        raise OSError(errno.ENOSPC, f"a copy of it needs {needed / 1e6:.0f} MB of free disk")
+
+
+def set_aside(path: Path, aside: Path | None = None) -> Path:
+    """Give a damaged recording, and the files that go with it, a name that labctl will never write to."""
+    aside = aside or unused_name(path, "damaged")
+    for second in links(path.resolve()):
+        second.unlink()
+    for ending in ("", "-wal", "-shm", CLOSING):
         with contextlib.suppress(FileNotFoundError):
-            path.with_name(path.name + ending).rename(aside.with_name(aside.name + ending))
+            beside(path, ending).rename(beside(aside, ending))
     return aside
 
 
-def back_up(path: Path, copy: Path) -> None:
-    """Copy a recording as it stands at one moment, also while it is written."""
+def back_up(path: Path, copy: Path) -> list[str]:
+    """Copy a recording or a series into one file, also while it is written. Returns what it lacks."""
     if copy.exists():
         raise InputError(f"{copy}: exists already, and a backup overwrites nothing. Choose another name.")
     with Recording(path) as recording, output_file(copy) as draft:
         recording.copy_to(draft)
+        return recording.warnings()

@@ -20,8 +20,11 @@ CHUNK_MS = 600_000
 SCANS = Signal("scans", Role.DERIVED, decimals=0)
 """Not a signal of any rig: it has one sample for each scan that ran, so that a replay runs the same ones."""
 
-CHECKPOINT_TABLE = (
-    "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, state BLOB NOT NULL)"
+SINCE_FORMAT_2 = (
+    "CREATE TABLE checkpoint (id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, state BLOB NOT NULL)",
+    """CREATE TABLE parts (
+    start_ms INTEGER PRIMARY KEY, end_ms INTEGER NOT NULL, next_ms INTEGER NOT NULL,
+    earliest_ms INTEGER NOT NULL, name TEXT, token TEXT)""",
 )
 """All that format 2 adds to format 1."""
 SCHEMA = f"""
@@ -44,7 +47,7 @@ CREATE TABLE commands (
     number INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, source TEXT NOT NULL, command TEXT NOT NULL,
     answer TEXT NOT NULL, ok INTEGER NOT NULL, applied_ms INTEGER);
 CREATE TABLE states (time_ms INTEGER PRIMARY KEY, state BLOB NOT NULL);
-{CHECKPOINT_TABLE};
+{";".join(SINCE_FORMAT_2)};
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 """
@@ -110,6 +113,23 @@ class Checkpoint:
 
     time_ms: int
     text: str
+
+
+@dataclass(frozen=True)
+class ClosedPart:
+    """An earlier file of a series."""
+
+    start_ms: int
+    end_ms: int
+    """The time of its last scan."""
+    next_ms: int
+    """Where the next part starts."""
+    earliest_ms: int
+    """Before `start_ms` if it holds something that is dated back, as an OUR is."""
+    name: str | None
+    """Its name in the live file's folder. None in the part's own row."""
+    token: str | None
+    """Random, and also in the part's own row, to tell it from a namesake. None if it was damaged."""
 
 
 class DamagedError(InputError):

@@ -31,7 +31,10 @@ def overview(recording: Recording, name: str, start_ms: int, end_ms: int, points
             "WHERE signal = ?3 AND end_ms BETWEEN ?1 AND ?4 GROUP BY 1"
         )
         for signal_id, stored in recording.declarations(name).items():
-            rows = np.array(list(recording.query(sql, start_ms, width_ms, signal_id, end_ms)), np.float64)
+            found = recording.query_series(
+                sql, start_ms, width_ms, signal_id, end_ms, start_ms=start_ms, end_ms=end_ms
+            )
+            rows = np.array(list(found), np.float64)
             if len(rows):
                 gain, offset = conversion_or_nan(stored.unit, signal.unit)
                 np.fmin.at(lows, rows[:, 0].astype(int), rows[:, 1] * gain + offset)

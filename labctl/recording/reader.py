@@ -1,15 +1,20 @@
-"""Reading a recording, also while the daemon writes it. Times are milliseconds since its first scan."""
+"""Reading a recording, or a series of them as one, also while the daemon writes it.
+
+Times are milliseconds since the first scan of the series. Each file holds all sessions, rigs, signals and
+clock marks up to its end, so only samples, events, commands and saved states are sought in earlier parts.
+"""
 
 import dataclasses
+import heapq
+import itertools
 import json
-import os
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,25 +23,25 @@ from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command, Frame
 from labctl.base.signals import Event, Signal
 from labctl.base.units import conversion
-from labctl.recording.chunks import Series, by_signal, join, to_series, unpack
+from labctl.recording.chunks import EMPTY, Series, by_signal, join, to_series, unpack
+from labctl.recording.database import Database, last_scan_ms
+from labctl.recording.earlier import EarlierFile
 from labctl.recording.format import (
-    DECODING_ERRORS,
     SCANS,
     Checkpoint,
+    ClosedPart,
     CommandRecord,
-    DamagedError,
     SavedState,
     Session,
-    UnreadableError,
-    check_format,
-    is_damage,
     samples_from_json,
     signal_from_json,
 )
 
 FIRST_MS, LAST_MS = -(2**62), 2**62
-_UNSHARED = f"mode=ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none"
 _SQLITE_MAGIC = b"SQLite format 3\0"
+
+_File = Database | EarlierFile
+_T = TypeVar("_T")
 
 
 def is_sqlite(path: Path) -> bool:
@@ -64,13 +69,6 @@ def signals_of_last_session(db: sqlite3.Connection) -> dict[str, tuple[int, Sign
     return {definitions[id_].name: (id_, definitions[id_]) for id_ in json.loads(row[0])} if row else {}
 
 
-def _access(path: Path) -> str:
-    """The mode to open in. Reading a WAL file creates two more, which only a writable connection removes."""
-    if path.resolve().with_name(f"{path.resolve().name}-wal").exists():
-        return "mode=ro"
-    return "mode=rw" if os.access(path, os.W_OK) and os.access(path.parent, os.W_OK) else "immutable=1"
-
-
 class Recording:
     """A recording as it stood when it was opened. Close it soon: it keeps the writer's log from shrinking."""
 
@@ -79,18 +77,19 @@ class Recording:
         self.path = path
         if not path.is_file():
             raise InputError(f"{path}: there is no such recording. Check the path.")
-        uri = f"{path.resolve().as_uri()}?{_UNSHARED if unshared else _access(path)}"
-        with self._explained():
-            self._db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
-            try:
-                self._db.execute(f"PRAGMA locking_mode = {'EXCLUSIVE' if unshared else 'NORMAL'}")
-                self._db.execute("PRAGMA query_only = ON")
-                self._db.execute("BEGIN")
-                check_format(self._db, path)
-                self._definitions = _definitions(self._db)
-            except BaseException:
-                self._db.close()
-                raise
+        self.file = Database(path, unshared=unshared)
+        try:
+            with self.file.explained():
+                self._definitions = _definitions(self.file.db)
+        except BaseException:
+            self.file.close()
+            raise
+        listed = self.file.parts
+        self.is_closed = bool(listed) and listed[-1].name is None
+        """Whether it is a closed part of a series, which reads as itself alone."""
+        self.start_ms = listed[-1].start_ms if self.is_closed else 0
+        self.closed_parts = () if self.is_closed else tuple(listed)
+        self._earlier = [EarlierFile(path.resolve(), part) for part in self.closed_parts]
 
     def __enter__(self) -> Self:
         return self
@@ -99,27 +98,40 @@ class Recording:
         self.close()
 
     def close(self) -> None:
-        self._db.close()
+        for file in self._files():
+            file.close()
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, *DECODING_ERRORS) as error:
-            if is_damage(error):
-                raise DamagedError(
-                    f"{self.path}: not a labctl recording, or a damaged one ({error}). "
-                    "Check the path, or use a backup. `labctl import` makes a recording from a table."
-                ) from None
-            raise UnreadableError(f"{self.path}: cannot be read: {error}.") from None
+    def _files(self, start_ms: int = FIRST_MS, end_ms: int = LAST_MS) -> list[_File]:
+        """Those that may hold something of a period, oldest first."""
+        earlier = (f for f in self._earlier if f.part.earliest_ms <= end_ms and start_ms <= f.part.next_ms)
+        return [*earlier, self.file]
 
     def query(self, sql: str, *values: object) -> Iterator[Any]:
-        with self._explained():
-            for row in self._db.execute(sql, values):  # noqa: UP028 (`yield from` would close the cursor)
-                yield row
+        """The rows of the one file that was named."""
+        return self.file.query(sql, *values)
+
+    def query_series(
+        self, sql: str, *values: object, start_ms: int = FIRST_MS, end_ms: int = LAST_MS
+    ) -> Iterator[Any]:
+        """The rows of each file that may hold something of a period, oldest file first."""
+        for file in self._files(start_ms, end_ms):
+            yield from file.query(sql, *values)
+
+    def missing(self, start_ms: int = FIRST_MS, end_ms: int = LAST_MS) -> dict[ClosedPart, str]:
+        """The parts of a period that cannot be read, and why. Damage may show only once it has been read."""
+        files = (f for f in self._earlier if f.part.start_ms <= end_ms and start_ms <= f.part.end_ms)
+        return {file.part: file.trouble for file in files if file.trouble}
+
+    def warnings(self, start_ms: int = FIRST_MS, end_ms: int = LAST_MS) -> list[str]:
+        """A sentence for each missing part. Whoever shows data of a period must show these."""
+        return [
+            f"Data from {self.iso_time(part.start_ms)} to {self.iso_time(part.end_ms)} are left out: "
+            f"{part.name} {trouble}."
+            for part, trouble in self.missing(start_ms, end_ms).items()
+        ]
 
     def _json(self, text: str) -> Any:
-        with self._explained():
+        with self.file.explained():
             return json.loads(text)
 
     @cached_property
@@ -129,9 +141,9 @@ class Recording:
             for id_, name, files, signals in self.query("SELECT id, name, files, signals FROM rigs")
         }
         rows = self.query("SELECT start_ms, previous_end_ms, mode, version, rig FROM sessions ORDER BY 1")
-        return tuple(
-            Session(start, end, mode, version, *rigs[rig]) for start, end, mode, version, rig in rows
-        )
+        every = [Session(start, end, mode, version, *rigs[rig]) for start, end, mode, version, rig in rows]
+        begun = sum(session.start_ms <= self.start_ms for session in every)
+        return tuple(every[max(begun - 1, 0) :])
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
@@ -156,14 +168,13 @@ class Recording:
     @cached_property
     def end_ms(self) -> int | None:
         """The time of the last scan, if there is one."""
-        sql = "SELECT max(time_ms) FROM journal UNION ALL SELECT max(end_ms) FROM chunks WHERE signal = ?"
-        ends = [end for id_ in self.declarations(SCANS.name) for (end,) in self.query(sql, id_)]
-        return max((end for end in ends if end is not None), default=None)
+        with self.file.explained():
+            return last_scan_ms(self.file.db)
 
     @cached_property
     def _journal(self) -> dict[str, tuple[Signal, Series]]:
-        with self._explained():
-            signals, columns = signals_of_last_session(self._db), by_signal(journal_frames(self._db))
+        with self.file.explained():
+            signals, columns = signals_of_last_session(self.file.db), by_signal(journal_frames(self.file.db))
         return {n: (signals[n][1], to_series(signals[n][1], *column)) for n, column in columns.items()}
 
     def parts(
@@ -171,27 +182,25 @@ class Recording:
     ) -> Iterator[Series]:
         """The samples from `start_ms` to `end_ms`, both included, a chunk at a time."""
         wanted = as_declared or self.signal(name)
+        files = self._files(start_ms, end_ms)
         found = [
-            chunk for id_ in self.declarations(name) for chunk in self._chunks_between(id_, start_ms, end_ms)
+            (first_ms, index, rowid)
+            for index, file in enumerate(files)
+            for id_ in self.declarations(name)
+            for first_ms, rowid in _chunks_between(file, id_, start_ms, end_ms)
         ]
-        for _, rowid in sorted(found):
-            yield self._chunk(rowid, wanted).between(start_ms, end_ms)
+        for _, index, rowid in sorted(found):
+            yield self._chunk(files[index], rowid, wanted).between(start_ms, end_ms)
         if name in self._journal:
             stored, series = self._journal[name]
             yield _redeclared(series, stored, wanted).between(start_ms, end_ms)
 
-    def _chunks_between(self, signal_id: int, start_ms: int, end_ms: int) -> Iterator[tuple[int, int]]:
-        sql = "SELECT start_ms, rowid FROM chunks WHERE signal = ? AND end_ms >= ? ORDER BY end_ms"
-        for first_ms, rowid in self.query(sql, signal_id, start_ms):
-            if first_ms > end_ms:
-                return
-            yield first_ms, rowid
-
-    def _chunk(self, rowid: int, wanted: Signal) -> Series:
-        signal_id, data = next(self.query("SELECT signal, data FROM chunks WHERE rowid = ?", rowid))
-        stored = self._definitions[signal_id]
-        with self._explained():
-            return _redeclared(unpack(data, stored), stored, wanted)
+    def _chunk(self, file: _File, rowid: int, wanted: Signal) -> Series:
+        for signal_id, data in file.query("SELECT signal, data FROM chunks WHERE rowid = ?", rowid):
+            stored = self._definitions[signal_id]
+            with file.explained():
+                return _redeclared(unpack(data, stored), stored, wanted)
+        return EMPTY
 
     def series(self, name: str, start_ms: int = FIRST_MS, end_ms: int = LAST_MS) -> Series:
         return join(self.parts(name, start_ms, end_ms))
@@ -199,8 +208,11 @@ class Recording:
     def last_sample(self, name: str, at_ms: int = LAST_MS) -> Series:
         """The latest sample at or before `at_ms`, if any: for a held signal, the value then in force."""
         sql = "SELECT max(end_ms) FROM chunks WHERE signal = ? AND end_ms <= ?"
-        ends = [end for id_ in self.declarations(name) for (end,) in self.query(sql, id_, at_ms)]
-        since_ms = max((end for end in ends if end is not None), default=FIRST_MS)
+        since_ms, ids = FIRST_MS, self.declarations(name)
+        for file in reversed(self._files(end_ms=at_ms)):
+            if ends := [end for id_ in ids for (end,) in file.query(sql, id_, at_ms) if end is not None]:
+                since_ms = max(ends)
+                break
         return self.series(name, since_ms, at_ms)[-1:]
 
     def unix_ms(self, time_ms: ArrayLike) -> NDArray[np.int64]:
@@ -208,6 +220,10 @@ class Recording:
         marks = self.clock
         index = np.maximum(np.searchsorted(marks[:, 0], time_ms, side="right") - 1, 0)
         return np.asarray(time_ms + marks[index, 1] - marks[index, 0], np.int64)
+
+    def iso_time(self, time_ms: int) -> str:
+        """An elapsed time as ISO 8601 in UTC, to the second."""
+        return f"{self.unix_ms(time_ms).astype('datetime64[ms]').astype('datetime64[s]')}Z"
 
     def elapsed_ms(self, unix_ms: int) -> int:
         """The first elapsed time at which the clock showed `unix_ms` or later."""
@@ -236,20 +252,23 @@ class Recording:
         of_kind = f"AND kind IN ({','.join('?' * len(kinds))})" if kinds else ""
         order = "time_ms DESC, rowid DESC" if newest_first else "time_ms, rowid"
         sql = f"SELECT * FROM events WHERE time_ms BETWEEN ? AND ? {of_kind} ORDER BY {order}"
-        for time_ms, apparatus, kind, message, data in self.query(sql, start_ms, end_ms, *kinds):
-            yield Event(time_ms / 1000, apparatus, kind, message, self._json(data))
+        each = (_rows(file, _event, sql, start_ms, end_ms, *kinds) for file in self._files(start_ms, end_ms))
+        streams = list(each)[:: -1 if newest_first else 1]
+        return heapq.merge(*streams, key=lambda event: event.time_s, reverse=newest_first)
 
     def commands(self, newest_first: bool = False) -> Iterator[CommandRecord]:
         """Every command, refused ones too."""
-        return self._commands(f"ORDER BY number {'DESC' if newest_first else ''}")
+        sql = f"SELECT * FROM commands ORDER BY number {'DESC' if newest_first else ''}"
+        rows = _once_each(self._files(), lambda row: -row[0] if newest_first else row[0], sql)
+        # Those that a closed part was handed for a restart are not its own.
+        return self._commands(r for r in rows if max(r[1], r[6] or 0) >= self.start_ms)
 
     def applied_commands(self, start_ms: int, end_ms: int) -> Iterator[CommandRecord]:
-        return self._commands(
-            "WHERE applied_ms BETWEEN ? AND ? ORDER BY applied_ms, number", start_ms, end_ms
-        )
+        sql = "SELECT * FROM commands WHERE applied_ms BETWEEN ? AND ? ORDER BY applied_ms, number"
+        files = self._files(start_ms, end_ms)
+        return self._commands(_once_each(files, lambda row: (row[6], row[0]), sql, start_ms, end_ms))
 
-    def _commands(self, which: str, *values: object) -> Iterator[CommandRecord]:
-        rows = self.query(f"SELECT * FROM commands {which}", *values)
+    def _commands(self, rows: Iterable[Any]) -> Iterator[CommandRecord]:
         for number, time_ms, source, text, answer, _, applied_ms in rows:
             command = Command(**self._json(text))
             yield CommandRecord(number, time_ms, source, command, self._json(answer), applied_ms)
@@ -257,10 +276,12 @@ class Recording:
     def state_before(self, time_ms: int) -> SavedState | None:
         """The latest state that was saved before the scan at `time_ms`."""
         sql = "SELECT time_ms, state FROM states WHERE time_ms < ? ORDER BY 1 DESC LIMIT 1"
-        if (row := next(self.query(sql, time_ms), None)) is None:
-            return None
-        with self._explained():
-            return SavedState(row[0], zlib.decompress(row[1]).decode())
+        for file in reversed(self._files(end_ms=time_ms)):
+            for state in _rows(
+                file, lambda ms, data: SavedState(ms, zlib.decompress(data).decode()), sql, time_ms
+            ):
+                return state
+        return None
 
     def checkpoint(self) -> Checkpoint | None:
         """What a restart goes on from. Format 1 has none."""
@@ -268,12 +289,51 @@ class Recording:
             return None
         if (row := next(self.query("SELECT time_ms, state FROM checkpoint"), None)) is None:
             return None
-        with self._explained():
+        with self.file.explained():
             return Checkpoint(row[0], zlib.decompress(row[1]).decode())
 
     def copy_to(self, path: Path) -> None:
-        with closing(sqlite3.connect(path)) as copy, self._explained():
-            self._db.backup(copy)
+        """Make one file of the series. It still lists the parts that are missing."""
+        with closing(sqlite3.connect(path)) as copy, self.file.explained():
+            self.file.db.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+            for file in reversed(self._earlier):
+                with copy:
+                    _add_part(copy, file)
+
+
+def _add_part(copy: sqlite3.Connection, file: EarlierFile) -> None:
+    # Earlier rows get lower ids, since the id orders events of the same time.
+    first_id = copy.execute("SELECT coalesce(min(rowid), 0) FROM events").fetchone()[0]
+    events = file.query("SELECT rowid - (SELECT max(rowid) FROM events) - 1 + ?, * FROM events", first_id)
+    columns = "rowid, time_ms, apparatus, kind, message, data"
+    copy.executemany(f"INSERT INTO events ({columns}) VALUES (?, ?, ?, ?, ?, ?)", events)
+    for table, width in (("chunks", 7), ("commands", 7), ("states", 2)):
+        sql = f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * width)})"
+        copy.executemany(sql, file.query(f"SELECT * FROM {table}"))
+    if not file.trouble:
+        copy.execute("DELETE FROM parts WHERE start_ms = ?", [file.part.start_ms])
+
+
+def _chunks_between(file: _File, signal_id: int, start_ms: int, end_ms: int) -> Iterator[tuple[int, int]]:
+    sql = "SELECT start_ms, rowid FROM chunks WHERE signal = ? AND end_ms >= ? ORDER BY end_ms"
+    return itertools.takewhile(lambda row: row[0] <= end_ms, file.query(sql, signal_id, start_ms))
+
+
+def _event(time_ms: int, apparatus: str, kind: str, message: str, data: str) -> Event:
+    return Event(time_ms / 1000, apparatus, kind, message, json.loads(data))
+
+
+def _rows(file: _File, decode: Callable[..., _T], sql: str, *values: object) -> Iterator[_T]:
+    for row in file.query(sql, *values):
+        with file.explained():
+            yield decode(*row)
+
+
+def _once_each(files: list[_File], key: Callable[[Any], Any], sql: str, *values: object) -> Iterator[Any]:
+    """Merge rows that are sorted by `key`. Of a command that was handed on, the later file knows more."""
+    merged = heapq.merge(*(file.query(sql, *values) for file in reversed(files)), key=key)
+    return (next(same) for _, same in itertools.groupby(merged, key))
 
 
 def _redeclared(series: Series, stored: Signal, wanted: Signal) -> Series:

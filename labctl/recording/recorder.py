@@ -2,20 +2,23 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import logging
 import shutil
 import threading
 import time
 from collections import deque
-from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
+from labctl.base.errors import RefusedError
 from labctl.base.frames import Frame
 from labctl.base.signals import Event
-from labctl.recording.files import set_aside
-from labctl.recording.format import Checkpoint, ClockMark, SavedState, Session, is_damage
-from labctl.recording.writer import ENTRY_ERRORS, Entry, Writer
+from labctl.recording.cutting import Cut
+from labctl.recording.database import Database
+from labctl.recording.format import Checkpoint, DamagedError, SavedState, UnreadableError, is_damage
+from labctl.recording.live_file import LiveFile, Notice
+from labctl.recording.rescue import recover
+from labctl.recording.writer import Entry, refuse_closed
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +32,9 @@ _CLOSE_LIMIT_S = 10.0
 _MOST_NOTICES = 100
 
 
-@dataclass(frozen=True)
-class Notice:
-    """Something that befell the recording, for the engine to announce."""
-
-    message: str
-
-
 class Recorder:
     def __init__(self, path: Path) -> None:
+        """Create it before the recording is read, since it puts back one that was moved around a kill."""
         self.path = path
         self.free_bytes: int | None = None
         self.lost_scans = 0
@@ -45,7 +42,7 @@ class Recorder:
         """Where a damaged file was moved to, until the engine has noted that."""
         self.notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
         self._error: str | None = None
-        self._waiting: list[Entry] = []
+        self._waiting: list[Entry | Cut] = []
         self._checkpoint: Checkpoint | None = None
         self._being_written = 0
         self._waiting_since_s: float | None = None
@@ -54,11 +51,13 @@ class Recorder:
         self._waiters: set[asyncio.Future[bool]] = set()
         self._has_left_out = False
         self._said: set[str] = set()
-        self._headers: dict[type, Session | ClockMark] = {}
+        self._is_cut_waiting = False
         self._changed = threading.Condition()
         self._closing = False
-        self._writer: Writer | None = None
+        self._file = LiveFile(path, self.notices)
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        if happened := _prepare(path):
+            self.notices.append(Notice(happened, is_alarm=True))
 
     @property
     def backlog(self) -> int:
@@ -67,11 +66,15 @@ class Recorder:
     @property
     def problem(self) -> str | None:
         """Why the last write failed, or that the oldest entry has waited too long, until a write succeeds."""
-        since_s, writer = self._taken_since_s, self._writer
+        since_s, writer = self._taken_since_s, self._file.writer
         # A writer that gets on is only short of processor time, as beside a fast simulation.
         if since_s and time.monotonic() - max(since_s, writer.worked_s if writer else 0) > HANG_S:
             return "the disk does not answer"
         return self._error
+
+    @property
+    def has_cut_failed(self) -> bool:
+        return self._file.has_cut_failed
 
     def start(self) -> None:
         self._waiting_since_s = time.monotonic()
@@ -95,6 +98,17 @@ class Recorder:
             if self._waiting_since_s is None:
                 self._wake()
         return is_whole
+
+    def cut(self, cut: Cut) -> bool:
+        """Close the recording after all that was added. False while the last such request still waits."""
+        with self._changed:
+            if self._is_cut_waiting:
+                return False
+            # What comes before the cut is a transaction of its own, and so needs its own checkpoint.
+            self._waiting += [self._checkpoint, cut] if self._checkpoint else [cut]
+            self._checkpoint, self._is_cut_waiting = None, True
+            self._wake()
+        return True
 
     def flush(self) -> asyncio.Future[bool]:
         """Resolves once all that was added is on disk (True), or the disk fails or hangs (False)."""
@@ -135,37 +149,34 @@ class Recorder:
             waiter.get_loop().call_later(_RETRY_S, self._watch, waiter)
 
     def _work(self) -> None:
-        batch: list[Entry] = []
+        batch: list[Entry | Cut] = []
         written_s = looked_s = float("-inf")
         closing = False
         while not closing:
             with self._changed:
-                if not batch:
-                    self._changed.wait_for(lambda: self._waiting_since_s or self._closing)
-                pause_s = written_s + (_RETRY_S if batch else _BATCH_S) - time.monotonic()
+                if not batch:  # the file is looked after even if scans are far apart
+                    self._changed.wait_for(lambda: self._waiting_since_s or self._closing, _RETRY_S)
+                pause_s = written_s + (_RETRY_S if self._error else _BATCH_S) - time.monotonic()
                 self._changed.wait_for(lambda: self._waiters or self._closing, pause_s)
-                batch, waiters, closing = self._take(batch), self._waiters, self._closing
-                self._waiters = set()
+                self._take(batch)
+                waiters, closing, self._waiters = self._waiters, self._closing, set()
             if time.monotonic() - looked_s > _LOOK_AT_DISK_S:
                 looked_s = time.monotonic()
-                batch = self._look_at_disk(batch)
-            batch = self._write(batch)
+                with contextlib.suppress(OSError):
+                    self.free_bytes = shutil.disk_usage(self.path.parent).free
+            self._try_to_write(batch)
             self._being_written, self._taken_since_s, written_s = len(batch), None, time.monotonic()
             self._answer(waiters)
-        if self._writer:
-            with contextlib.suppress(Exception):  # the journal still holds it all
-                self._writer.seal()
-            self._writer.close()
+        self._file.close()
 
-    def _take(self, batch: list[Entry]) -> list[Entry]:
-        """What is left of the last batch and all that waits, with only the newest checkpoint."""
+    def _take(self, batch: list[Entry | Cut]) -> None:
+        """Add all that waits to what is left of the last batch, with only the newest checkpoint."""
+        batch += self._waiting
         if self._checkpoint:
-            batch = [entry for entry in batch if not isinstance(entry, Checkpoint)]
-            self._waiting.append(self._checkpoint)
-        batch = batch + self._waiting
+            last = _before_cut(batch) if self._is_cut_waiting else 0
+            batch[last:] = [*(e for e in batch[last:] if not isinstance(e, Checkpoint)), self._checkpoint]
         self._being_written, self._taken_since_s = len(batch), self._waiting_since_s or time.monotonic()
         self._waiting, self._checkpoint, self._waiting_since_s = [], None, None
-        return batch
 
     def _answer(self, waiters: set[asyncio.Future[bool]]) -> None:
         is_written = not (self._error or self._has_left_out)
@@ -174,26 +185,36 @@ class Recorder:
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 waiter.get_loop().call_soon_threadsafe(_resolve, waiter, is_written)
 
-    def _write(self, batch: list[Entry]) -> list[Entry]:
-        """Write a batch, and return what is still to be written."""
+    def _try_to_write(self, batch: list[Entry | Cut]) -> None:
         try:
-            self._writer = self._writer or Writer(self.path)
             try:
-                self._writer.write(batch)
-            except ENTRY_ERRORS:
-                batch, left_out = self._writer.sift(batch)
-                self._say_left_out(left_out)
-                self._writer.write(batch)
+                self._write(batch)
+            except Exception as error:
+                if not is_damage(error):
+                    raise
+                log.error("%s is damaged: %s", self.path, error)
+                self.replaced = self._file.begin_anew()
+                self._write(batch)
         except Exception as error:
-            if self._error != str(error):
+            if self._error != (problem := str(error) or repr(error)):
                 log.error("cannot write %s: %s. Control goes on, and data waits in memory.", self.path, error)
-            self._error = str(error) or repr(error)
-            return self._replace_file(batch) if is_damage(error) else batch
-        if self._error:
-            log.warning("%s can be written again", self.path)
-        self._error = None
-        self._headers |= {type(entry): entry for entry in batch if isinstance(entry, Session | ClockMark)}
-        return []
+            self._error = problem
+        else:
+            if self._error:
+                log.warning("%s can be written again", self.path)
+            self._error = None
+
+    def _write(self, batch: list[Entry | Cut]) -> None:
+        """Take out of `batch` what has been written."""
+        while batch:
+            if isinstance(cut := batch[0], Cut):
+                self._file.cut(cut)
+                self._is_cut_waiting, count = False, 1
+            else:
+                count = _before_cut(batch)
+                self._say_left_out(self._file.write(cast("list[Entry]", batch[:count])))
+            del batch[:count]
+        self._file.confirm()
 
     def _say_left_out(self, left_out: list[object]) -> None:
         for each in left_out:
@@ -210,33 +231,24 @@ class Recorder:
                     Notice(f"{what} cannot be stored, and is left out of the recording, as its like will be")
                 )
 
-    def _look_at_disk(self, batch: list[Entry]) -> list[Entry]:
-        with contextlib.suppress(OSError):
-            self.free_bytes = shutil.disk_usage(self.path.parent).free
-            # Writes to a file that was deleted or moved away succeed, and nobody would ever find them.
-            if self._writer and not self.path.exists():
-                return self._replace_file(batch)
-        return batch
 
-    def _replace_file(self, batch: list[Entry]) -> list[Entry]:
-        try:
-            # Moved before it is closed where that is allowed, so that closing cannot write to it any more.
-            with contextlib.suppress(PermissionError):
-                self.replaced = set_aside(self.path)
-            if self._writer:
-                self._writer.close()
-                self._writer = None
-            if self.path.exists():
-                self.replaced = set_aside(self.path)
-        except OSError as error:
-            log.error("cannot move %s aside: %s", self.path, error)
-            return batch
-        first_ms = next((entry.time_ms for entry in batch if isinstance(entry, Frame)), 0)
-        headers, self._headers = self._headers.values(), {}
-        return [
-            *(dataclasses.replace(h, start_ms=first_ms) if isinstance(h, Session) else h for h in headers),
-            *batch,
-        ]
+def _prepare(path: Path) -> str | None:
+    try:
+        happened = recover(path.resolve())
+    except FileNotFoundError:  # no folder
+        return None
+    except OSError as error:
+        raise RefusedError(f"{path}: cannot be put back in its place: {error.strerror}.") from None
+    # Whoever reads it next judges any other trouble.
+    with contextlib.suppress(DamagedError, UnreadableError, FileNotFoundError):
+        if path.stat().st_size:
+            with contextlib.closing(Database(path)) as file:
+                refuse_closed(file.parts, path)
+    return happened
+
+
+def _before_cut(batch: list[Entry | Cut]) -> int:
+    return next((index for index, entry in enumerate(batch) if isinstance(entry, Cut)), len(batch))
 
 
 def _resolve(waiter: asyncio.Future[bool], written: bool) -> None:

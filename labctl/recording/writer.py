@@ -12,19 +12,22 @@ from pathlib import Path
 
 import numpy as np
 
+from labctl.base.errors import InputError
 from labctl.base.files import atomic_write
 from labctl.base.frames import Frame
 from labctl.base.signals import Event, Quality, Signal
 from labctl.recording.chunks import MOST_SAMPLES, Series, by_signal, pack, to_series
+from labctl.recording.database import format_of, listed_parts
 from labctl.recording.format import (
-    CHECKPOINT_TABLE,
     CHUNK_MS,
     FORMAT_VERSION,
     SCANS,
     SCHEMA,
+    SINCE_FORMAT_2,
     Applied,
     Checkpoint,
     ClockMark,
+    ClosedPart,
     CommandRecord,
     SavedState,
     Session,
@@ -34,7 +37,7 @@ from labctl.recording.format import (
 )
 from labctl.recording.reader import journal_frames, signals_of_last_session
 
-_Row = Event | CommandRecord | Applied | SavedState | Checkpoint | ClockMark | Session
+_Row = Event | CommandRecord | Applied | SavedState | Checkpoint | ClockMark | Session | ClosedPart
 Entry = Frame | _Row
 
 ENTRY_ERRORS = (
@@ -60,23 +63,40 @@ def _create(path: Path) -> None:
         db.executescript(f"BEGIN; {SCHEMA} COMMIT; PRAGMA journal_mode = WAL;")
 
 
+def _connect(path: Path) -> sqlite3.Connection:
+    if not path.exists() or not path.stat().st_size:
+        _create(path.resolve())
+    db = sqlite3.connect(path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False)
+    try:
+        check_format(db, path)
+        refuse_closed(listed_parts(db), path)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def refuse_closed(parts: Iterable[ClosedPart], path: Path) -> None:
+    if any(part.name is None for part in parts):
+        raise InputError(
+            f"{path}: is a closed part of a series, and is never written again. Give the live file."
+        )
+
+
 class Writer:
     """Creates a recording or continues one. Each call is one durable transaction, or else changes nothing."""
 
-    def __init__(self, path: Path) -> None:
-        if not path.exists() or not path.stat().st_size:
-            _create(path.resolve())
+    def __init__(self, target: Path | sqlite3.Connection) -> None:
         self.worked_s = time.monotonic()
         """When the last row was handed to SQLite, which tells a long write from one that hangs."""
-        self._db = sqlite3.connect(path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False)
+        self.db = _connect(target) if isinstance(target, Path) else target
         try:
-            check_format(self._db, path)
-            self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute("PRAGMA synchronous = FULL")
-            self._signals = signals_of_last_session(self._db)
-            self._unsealed = [self._sift_frame(frame, []) for frame in journal_frames(self._db)]
+            self._signals = signals_of_last_session(self.db)
+            self._unsealed = [self._sift_frame(frame, []) for frame in journal_frames(self.db)]
         except BaseException:
-            self._db.close()
+            self.db.close()
             raise
 
     def write(self, entries: Iterable[Entry]) -> None:
@@ -127,23 +147,24 @@ class Writer:
             self._seal()
 
     def close(self) -> None:
-        self._db.close()
+        self.db.close()
 
     @contextmanager
     def _transaction(self, *, commit: bool = True) -> Iterator[None]:
         before = self._signals, list(self._unsealed)
-        self._db.execute("BEGIN IMMEDIATE")
+        self.db.execute("BEGIN IMMEDIATE")
         try:
-            if self._db.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
-                self._db.execute(CHECKPOINT_TABLE)
-                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            if format_of(self.db) < FORMAT_VERSION:
+                for table in SINCE_FORMAT_2:
+                    self.db.execute(table)
+                self.db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             yield
             if commit:
-                self._db.commit()
+                self.db.commit()
                 before = self._signals, self._unsealed
         finally:
             self._signals, self._unsealed = before
-            self._db.rollback()
+            self.db.rollback()
 
     def _unfit(self, frame: Frame) -> set[str]:
         unfit = {name for name, x in frame.samples.items() if not _fits(self._signals.get(name), x)}
@@ -171,7 +192,7 @@ class Writer:
     def _seal(self) -> None:
         for name, column in by_signal(self._unsealed).items():
             self._insert_chunks(name, to_series(self._signals[name][1], *column))
-        self._db.execute("DELETE FROM journal")
+        self.db.execute("DELETE FROM journal")
         self._unsealed = []
 
     def _insert_chunks(self, name: str, series: Series) -> None:
@@ -192,13 +213,15 @@ class Writer:
                 self._row("commands", number, time_ms, source, *texts, answer["ok"], applied_ms)
             case Applied(time_ms, numbers):
                 rows = ((time_ms, number) for number in numbers)
-                self._db.executemany("UPDATE commands SET applied_ms = ? WHERE number = ?", rows)
+                self.db.executemany("UPDATE commands SET applied_ms = ? WHERE number = ?", rows)
             case SavedState(time_ms, text):
                 self._row("states", time_ms, zlib.compress(_utf8(text)))
             case Checkpoint(time_ms, text):
                 self._row("checkpoint", 1, time_ms, zlib.compress(_utf8(text)))
             case ClockMark():
                 self._row("clock", *dataclasses.astuple(entry))
+            case ClosedPart():
+                self._row("parts", *dataclasses.astuple(entry))
             case Session(start_ms, previous_end_ms, mode, version, rig_name, rig_files, signals):
                 ids = self._declare((SCANS, *signals))
                 rig = self._id_of("rigs", name=rig_name, files=json.dumps(rig_files), signals=to_json(ids))
@@ -212,14 +235,14 @@ class Writer:
     def _id_of(self, table: str, **columns: str) -> int:
         """The id of the row with these values, which is added unless an earlier session did so."""
         match = " AND ".join(f"{column} = :{column}" for column in columns)
-        found = self._db.execute(f"SELECT id FROM {table} WHERE {match}", columns).fetchone()
+        found = self.db.execute(f"SELECT id FROM {table} WHERE {match}", columns).fetchone()
         return int(found[0] if found else self._row(table, None, *columns.values()))
 
     def _row(self, table: str, *values: object) -> int:
         self.worked_s = time.monotonic()
         marks = ",".join("?" * len(values))
         values = tuple(_utf8(value).decode() if isinstance(value, str) else value for value in values)
-        return self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values).lastrowid or 0
+        return self.db.execute(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values).lastrowid or 0
 
 
 def _utf8(text: str) -> bytes:

@@ -122,6 +122,8 @@ class _ReplayLoop:
         if type(player) is Player:
             self._play_past_end(last)
         self.comparison.close()
+        for warning in player.recording.warnings(self._start_ms, self._end_ms):
+            player.note(warning)
 
     async def _play(self, stretch: Stretch) -> None:
         player, replay, comparison = self._player, self._replay, self.comparison

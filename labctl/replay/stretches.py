@@ -24,17 +24,28 @@ class Stretch:
 
 
 def whole_sessions(recording: Recording) -> Iterator[Stretch]:
-    """Each session that got as far as a scan."""
+    """Each session that got as far as a scan, less what lies in a part of the series that is not there."""
     sessions, is_first = recording.sessions, True
+    holes = [(part.start_ms, part.next_ms) for part in recording.missing()]
+    holes += [(0, recording.start_ms)] if recording.start_ms else []
     ends = [*(session.previous_end_ms for session in sessions[1:]), recording.end_ms]
     for session, end_ms in zip(sessions, ends, strict=False):
         if end_ms is None or end_ms < session.start_ms:
             continue
-        stretch = Stretch(session, session.start_ms, end_ms, "fresh" if is_first else "restart")
-        if is_first and session.mode != "imported" and _first_state_ms(recording, 0, end_ms) != 0:
-            stretch = _from_first_whole_state(recording, stretch)
-        if stretch.start_ms <= end_ms:
-            yield stretch
+        rest = Stretch(session, session.start_ms, end_ms, "fresh" if is_first else "restart")
+        for start_ms, next_ms in holes:
+            if start_ms <= end_ms and rest.start_ms <= next_ms:
+                if rest.start_ms < start_ms:
+                    yield replace(rest, end_ms=start_ms - 1)
+                rest = rest.from_on(_first_state_ms(recording, next_ms, end_ms) + 1)
+        if (
+            rest.entry == "fresh"
+            and session.mode != "imported"
+            and _first_state_ms(recording, 0, end_ms) != 0
+        ):
+            rest = _from_first_whole_state(recording, rest)
+        if rest.start_ms <= end_ms:
+            yield rest
         is_first = False
 
 
@@ -60,8 +71,9 @@ def _from_first_whole_state(recording: Recording, stretch: Stretch) -> Stretch:
 
 
 def _first_state_ms(recording: Recording, start_ms: int, end_ms: int) -> int:
-    sql = "SELECT coalesce(min(time_ms), ?2) FROM states WHERE time_ms BETWEEN ?1 AND ?2"
-    return int(next(recording.query(sql, start_ms, end_ms))[0])
+    sql = "SELECT time_ms FROM states WHERE time_ms BETWEEN ? AND ? ORDER BY 1 LIMIT 1"
+    found = recording.query_series(sql, start_ms, end_ms, start_ms=start_ms, end_ms=end_ms)
+    return int(next(found, [end_ms])[0])
 
 
 def _last_sure_ms(recording: Recording, start_ms: int, loss_ms: int) -> int | None:

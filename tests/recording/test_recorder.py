@@ -5,13 +5,13 @@ import dataclasses
 
 import pytest
 
-from labctl.base.frames import Command, Frame
+from labctl.base.frames import Frame
 from labctl.base.signals import Event, Quality
 from labctl.recording import recorder as recorder_module
-from labctl.recording.format import Applied, Checkpoint, CommandRecord
+from labctl.recording.format import Applied, Checkpoint
 from labctl.recording.reader import Recording
 from labctl.recording.recorder import Recorder
-from support.disks import frames, hung_disk, session, until
+from support.disks import frames, hung_disk, note, session, until
 
 
 @pytest.fixture
@@ -22,10 +22,6 @@ async def recorder(tmp_path):
     assert await recorder.flush()
     yield recorder
     assert recorder.close() is None
-
-
-def note(number, value="foam"):
-    return CommandRecord(number, 0, "test", Command("do", "a.note", value), {"ok": True})
 
 
 async def test_a_checkpoint_outlasts_the_frames_that_find_no_room(recorder, monkeypatch):

@@ -7,9 +7,9 @@ import sqlite3
 import threading
 from unittest import mock
 
-from labctl.base.frames import Frame
+from labctl.base.frames import Command, Frame
 from labctl.base.signals import Role, Signal
-from labctl.recording.format import ClockMark, Session
+from labctl.recording.format import ClockMark, CommandRecord, Session
 from labctl.recording.writer import Writer
 
 TMP = Signal("a.tmp", Role.INPUT, unit="kPa", decimals=2)
@@ -56,3 +56,7 @@ def ask(path, sql):
     """The first value that plain SQLite gives."""
     with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
         return db.execute(sql).fetchone()[0]
+
+
+def note(number, value="foam", time_ms=0):
+    return CommandRecord(number, time_ms, "test", Command("do", "a.note", value), {"ok": True})

@@ -1,5 +1,6 @@
 """Recordings as pandas frames."""
 
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -49,15 +50,23 @@ class RecordingFrames:
         with Recording(self._path) as recording:
             chosen = select_signals(recording, signals.split(",") if isinstance(signals, str) else signals)
             every_ms = None if every is None else parse_interval_ms(every)
-            return _frame(sample_rows(recording, chosen, parse_period(recording, start, end), every_ms))
+            period_ms = parse_period(recording, start, end)
+            return _warned(_frame(sample_rows(recording, chosen, period_ms, every_ms)), recording, period_ms)
 
     def events(self, *, start: str | None = None, end: str | None = None) -> pd.DataFrame:
         with Recording(self._path) as recording:
-            return _frame(event_rows(recording, parse_period(recording, start, end)))
+            period_ms = parse_period(recording, start, end)
+            return _warned(_frame(event_rows(recording, period_ms)), recording, period_ms)
 
 
 def open_recording(path: str | PathLike[str]) -> RecordingFrames:
     return RecordingFrames(Path(path).expanduser().absolute())
+
+
+def _warned(frame: pd.DataFrame, recording: Recording, period_ms: tuple[int, int]) -> pd.DataFrame:
+    for warning in recording.warnings(*period_ms):
+        warnings.warn(warning, stacklevel=3)
+    return frame
 
 
 def _frame(rows: Rows) -> pd.DataFrame:

@@ -31,19 +31,19 @@ def parse_moment(recording: Recording, text: str, option: str) -> int:
 
 def parse_period(recording: Recording, start: str | None, end: str | None) -> tuple[int, int]:
     """The elapsed times in ms of --from and --to, both included, and cut to what was recorded."""
-    last_ms = recording.end_ms or 0
-    start_ms = 0 if start is None else parse_moment(recording, start, "--from")
+    first_ms, last_ms = recording.start_ms, recording.end_ms or 0
+    start_ms = first_ms if start is None else parse_moment(recording, start, "--from")
     end_ms = last_ms if end is None else parse_moment(recording, end, "--to")
-    if start_ms > last_ms or end_ms < 0:
+    if start_ms > last_ms or end_ms < first_ms:
         raise InputError(
-            f"{recording.path}: has nothing in that period. It runs from {show_time(recording, 0)} "
-            f"to {show_time(recording, last_ms)} ({show_duration(last_ms / 1000)})."
+            f"{recording.path}: has nothing in that period. It runs from {show_time(recording, first_ms)} "
+            f"to {show_time(recording, last_ms)} ({show_duration((last_ms - first_ms) / 1000)})."
         )
     if start_ms > end_ms:
         raise InputError(f"--from {start} is later than --to {end}")
-    return max(start_ms, 0), min(end_ms, last_ms)
+    return max(start_ms, first_ms), min(end_ms, last_ms)
 
 
 def show_time(recording: Recording, time_ms: int) -> str:
     """An elapsed time as ISO 8601 in UTC, to the second."""
-    return f"{recording.unix_ms(time_ms).astype('datetime64[ms]').astype('datetime64[s]')}Z"
+    return recording.iso_time(time_ms)

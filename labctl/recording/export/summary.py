@@ -1,5 +1,6 @@
 """The summary of a recording that `labctl info` prints, worked out from its index alone."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,22 @@ def summarise(recording: Recording) -> dict[str, Any]:
     """The period, sessions, signals, events and commands of a recording, as plain JSON values."""
     sessions, end_ms = recording.sessions, recording.end_ms
     ends_ms = [*(session.previous_end_ms for session in sessions[1:]), end_ms]
-    accepted, commands = next(recording.query("SELECT total(ok), count(*) FROM commands"))
+    start_ms, answers = recording.start_ms, Counter(each.answer["ok"] for each in recording.commands())
+    events: Counter[str] = Counter()
+    for kind, count in recording.query_series("SELECT kind, count(*) FROM events GROUP BY kind"):
+        events[kind] += count
     return {
         "rig": sessions[-1].rig_name if sessions else None,
         "format": next(recording.query("PRAGMA user_version"))[0],
         "bytes": recording.path.stat().st_size,
-        "start": None if end_ms is None else show_time(recording, 0),
+        "start": None if end_ms is None else show_time(recording, start_ms),
         "end": None if end_ms is None else show_time(recording, end_ms),
-        "duration_s": (end_ms or 0) / 1000,
+        "duration_s": ((end_ms or 0) - start_ms) / 1000,
         "scans": _extent(recording, SCANS.name)["samples"],
         "sessions": [
             {
-                "start": show_time(recording, session.start_ms),
-                "start_s": session.start_ms / 1000,
+                "start": show_time(recording, max(session.start_ms, start_ms)),
+                "start_s": max(session.start_ms, start_ms) / 1000,
                 "end_s": max(session.start_ms, last_ms or 0) / 1000,
                 "mode": session.mode,
                 "version": session.version,
@@ -42,8 +46,18 @@ def summarise(recording: Recording) -> dict[str, Any]:
             | _extent(recording, name)
             for name, signal in recording.signals.items()
         ],
-        "events": dict(recording.query("SELECT kind, count(*) FROM events GROUP BY kind")),
-        "commands": {"accepted": int(accepted), "refused": commands - int(accepted)},
+        "events": dict(sorted(events.items())),
+        "commands": {"accepted": answers[True], "refused": answers[False]},
+        "closed": recording.is_closed,
+        "parts": [
+            {
+                "file": part.name,
+                "start": show_time(recording, part.start_ms),
+                "end": show_time(recording, part.end_ms),
+            }
+            for part in recording.closed_parts
+        ],
+        "warnings": recording.warnings(),
     }
 
 
@@ -52,10 +66,10 @@ def _extent(recording: Recording, name: str) -> dict[str, Any]:
     count, sealed_ms, extremes = 0, -1, [np.nan]
     for id_, declared in recording.declarations(name).items():
         sql = "SELECT total(count), max(end_ms), min(minimum), max(maximum) FROM chunks WHERE signal = ?"
-        samples, end_ms, *bounds = next(recording.query(sql, id_))
         gain, offset = conversion_or_nan(declared.unit, signal.unit)
-        count, sealed_ms = count + int(samples), max(sealed_ms, -1 if end_ms is None else end_ms)
-        extremes += [bound * gain + offset for bound in bounds if bound is not None]
+        for samples, end_ms, *bounds in recording.query_series(sql, id_):
+            count, sealed_ms = count + int(samples), max(sealed_ms, -1 if end_ms is None else end_ms)
+            extremes += [bound * gain + offset for bound in bounds if bound is not None]
     unsealed: Series = recording.series(name, sealed_ms + 1, LAST_MS)
     values = np.append(extremes, unsealed.values)
     known = signal.type == "number" and not np.isnan(values).all()
@@ -73,7 +87,10 @@ def show_summary(summary: dict[str, Any]) -> str:
         f"Rig       {summary['rig'] or 'none'}",
         f"Period    {period if summary['start'] else 'nothing is recorded yet'}",
         f"Scans     {summary['scans']}",
-        f"File      {summary['bytes'] / 1e6:.2f} MB, format {summary['format']}",
+        f"File      {summary['bytes'] / 1e6:.2f} MB, format {summary['format']}"
+        + (", a closed part of a series" if summary["closed"] else ""),
+        *(f"Part      {part['file']}" for part in summary["parts"]),
+        *(f"Warning   {warning}" for warning in summary["warnings"]),
         f"Events    {events or 'none'}",
         "Commands  {accepted} accepted, {refused} refused".format(**summary["commands"]),
         f"Sessions  {len(summary['sessions'])}",

@@ -71,15 +71,24 @@ class Archive:
 
     async def query(self, request: web.Request) -> web.Response:
         what = request.match_info["what"]
-        query = json.dumps([what, _options(request, what)]).encode()
+        line = await self._ask(what, _options(request, what))
+        if line.startswith(b'"'):
+            raise InputError(json.loads(line))
+        return web.Response(body=line, content_type="application/json")
+
+    async def _ask(self, what: str, options: Mapping[str, str]) -> bytes:
+        query = json.dumps([what, options]).encode()
         if self._queries.qsize() >= MOST_QUERIES_WAITING:
             raise DeniedError(429, "too many queries are waiting. Try again in a moment.")
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         self._queries.put_nowait((query, answer))
-        line = await answer
-        if line.startswith(b'"'):
-            raise InputError(json.loads(line))
-        return web.Response(body=line, content_type="application/json")
+        return await answer
+
+    async def _file_name(self, request: web.Request) -> str:
+        """A download has no other place in which to say that a part of the series is missing."""
+        period = {key: value for key, value in request.query.items() if key in ("from", "to")}
+        is_lacking = json.loads(await self._ask("missing", period)) is True
+        return "labctl-INCOMPLETE.csv" if is_lacking else "labctl.csv"
 
     async def export(self, request: web.Request) -> web.StreamResponse:
         options = _export_options(_options(request, "export"))
@@ -98,7 +107,7 @@ class Archive:
             message = (await asyncio.to_thread(process.stderr.read)).decode(errors="replace").strip()
             raise InputError(message.removeprefix("labctl: ").replace(str(self._path), self._path.name))
         response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
-        response.headers["Content-Disposition"] = 'attachment; filename="labctl.csv"'
+        response.headers["Content-Disposition"] = f'attachment; filename="{await self._file_name(request)}"'
         await response.prepare(request)
         with contextlib.suppress(TimeoutError, ConnectionError):
             async with asyncio.timeout(_DOWNLOAD_LIMIT_S):

@@ -29,6 +29,8 @@ class FinishedRecording:
             self._session, self._signals = recording.sessions[-1], recording.signals
             self._values = {name: _last(recording, each, end_ms) for name, each in self._signals.items()}
             self._end = {"time": iso_time(recording, end_ms), "elapsed_s": end_ms / 1000}
+            for warning in recording.warnings():
+                log.warning("%s", warning)
         self.names: Collection[str] = self._signals
         self.views: Mapping[str, Callable[[], Any]] = {}
         self.layout = self._layout()

@@ -43,6 +43,7 @@ def history(recording: Recording, options: Mapping[str, str]) -> dict[str, Any]:
             for fit in fits
             if len(fits) <= _MOST_FITS and fit.data.get("signal") in names
         ],
+        "warnings": recording.warnings(start_ms, end_ms),
     }
 
 
@@ -57,7 +58,14 @@ def events(recording: Recording, options: Mapping[str, str]) -> dict[str, Any]:
     )
     chosen = (event for event in merged if options.get("apparatus", "") in ("", event.apparatus))
     limit = _count(options, "limit", 200, MOST_EVENTS)
-    return {"events": [_describe(recording, event) for event in itertools.islice(chosen, limit)]}
+    return {
+        "events": [_describe(recording, event) for event in itertools.islice(chosen, limit)],
+        "warnings": recording.warnings(start_ms, end_ms),
+    }
+
+
+def missing(recording: Recording, options: Mapping[str, str]) -> bool:
+    return bool(recording.missing(*_period(recording, options)))
 
 
 def iso_time(recording: Recording, time_ms: int) -> str:
@@ -71,11 +79,11 @@ def _describe(recording: Recording, event: Event) -> dict[str, Any]:
 
 def _period(recording: Recording, options: Mapping[str, str]) -> tuple[int, int]:
     """Parse `from` and `to`. Unlike an export, a plot may be moved past the ends of the recording."""
-    start_ms = parse_moment(recording, options["from"], "from") if options.get("from") else 0
+    start_ms = parse_moment(recording, options["from"], "from") if options.get("from") else recording.start_ms
     end_ms = parse_moment(recording, options["to"], "to") if options.get("to") else LAST_MS
     if start_ms > end_ms:
         raise InputError("from is later than to")
-    return max(start_ms, 0), end_ms
+    return max(start_ms, recording.start_ms), end_ms
 
 
 def _count(options: Mapping[str, str], key: str, default: int, most: int) -> int:
@@ -91,7 +99,7 @@ def main(path: Path) -> None:
         answer: object
         try:
             with Recording(path) as recording:
-                answer = (history if what == "history" else events)(recording, options)
+                answer = {"history": history, "events": events, "missing": missing}[what](recording, options)
         except InputError as error:
             answer = str(error).replace(str(path), path.name)
         print(json.dumps(answer, separators=(",", ":")), flush=True)
