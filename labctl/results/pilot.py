@@ -32,10 +32,11 @@ def read_pilot(paths: Sequence[Path]) -> list[Measurement]:
     return found
 
 
-def _simulation_warning(recording: Recording) -> tuple[str, ...]:
+def _provenance(recording: Recording) -> tuple[str, ...]:
+    lacking = tuple(f"{recording.path}: {warning}" for warning in recording.warnings())
     if any(session.mode == "simulated" for session in recording.sessions):
-        return (f"{recording.path} holds a simulated run: its figures were not measured.",)
-    return ()
+        return (f"{recording.path} holds a simulated run: its figures were not measured.", *lacking)
+    return lacking
 
 
 def _operation(recording: Recording) -> Iterator[Measurement]:
@@ -53,7 +54,7 @@ def _operation(recording: Recording) -> Iterator[Measurement]:
             continue
         samples, span_s = np.concatenate(values), (max(times_ms) - min(times_ms)) / 1000
         median = convert(float(f"{np.median(samples):.6g}"), signal.unit, UNITS[key])
-        source, warnings = f"{name} in {recording.path}", _simulation_warning(recording)
+        source, warnings = f"{name} in {recording.path}", _provenance(recording)
         if key == "net_flux" and span_s < _LEAST_RUN_S:
             warnings += (f"{source} covers {show_duration(span_s)}: under a week says little of fouling.",)
         if len(samples) > 1:
@@ -66,7 +67,7 @@ def _results(recording: Recording) -> Iterator[Measurement]:
         test = f"{event.data.get('analysis', 'a')} test of {event.apparatus}"
         source = f"{test} at {show_duration(event.time_s)} in {recording.path}"
         warnings = (
-            *_simulation_warning(recording),
+            *_provenance(recording),
             *(f"{source}: {text}" for text in event.data.get("warnings", ())),
         )
         results = event.data.get("results", {})

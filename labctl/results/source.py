@@ -70,6 +70,10 @@ class _Source(ABC, Generic[C]):
         """The warning that a simulated run's figures need."""
         return ["This is a simulated run: its figures were not measured."] if self.is_simulated else []
 
+    def missing(self, start_s: float, end_s: float) -> list[str]:
+        """A warning for each part of a series that the period lacks."""
+        return self.recording.warnings(*self.between(start_s, end_s).period_ms) if self.recording else []
+
     def between(self, start_s: float, end_s: float) -> Self:
         """A copy that reads only the events and samples of a period, however long the recording is.
 
@@ -167,7 +171,9 @@ class _SignalChannel:
 class _RecordingSource(_Source[_SignalChannel]):
     def __init__(self, recording: Recording) -> None:
         signals = enumerate(recording.signals.values(), 1)
-        channels = [_SignalChannel(n, s.name, s.name, s.unit, s, recording) for n, s in signals]
+        channels = [
+            _SignalChannel(n, s.name, s.name, s.unit, s, recording) for n, s in signals if not _is_echo(s)
+        ]
         super().__init__(recording.path, channels, [])
         self.recording = recording
 
@@ -196,6 +202,11 @@ class _RecordingSource(_Source[_SignalChannel]):
         if channel.signal.type != "state":
             raise InputError(f"{channel.name} is a {channel.signal.type}, not a state")
         return self._trace(channel)
+
+
+def _is_echo(signal: Signal) -> bool:
+    """What the wire tells of an output is named after it, and must not be taken for it."""
+    return signal.apparatus == "rig" and signal.name.endswith(("_follows", "_open_time"))
 
 
 @contextmanager

@@ -65,7 +65,7 @@ def flux_step(
     return Result(
         _ANALYSIS,
         {key: each for key, each in (("critical_flux", critical), ("fouling_onset", onset)) if each},
-        [*warnings, *source.provenance()],
+        [*warnings, *source.missing(start_s, end_s), *source.provenance()],
         method,
         lambda: flux_step_plots(log.time_s, tmp_kpa, steps, threshold_kpa_min, critical, onset),
         {"steps": [_row(step) for step in steps]},

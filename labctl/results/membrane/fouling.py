@@ -59,7 +59,8 @@ def fouling(
             cycle for cycle in map(recorded_cycle, events) if start_s <= cycle.start_s <= cycle.end_s <= end_s
         ]
     result = fouling_of_cycles(cycles, limit_kpa)
-    return dataclasses.replace(result, warnings=[*result.warnings, *source.provenance()])
+    warnings = [*result.warnings, *source.missing(start_s, end_s), *source.provenance()]
+    return dataclasses.replace(result, warnings=warnings)
 
 
 def recorded_cycle(event: Event) -> FiltrationRun:

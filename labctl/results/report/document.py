@@ -40,7 +40,8 @@ def report(source: Source, period: Period) -> str:
         *(part for apparatus in names if apparatus != RIG for part in operation(period, apparatus)),
         *journal(period),
     ]
-    return page(title, parts)
+    lacking = [f"Warning: {each}" for each in period.recording.warnings(period.start_ms, period.end_ms)]
+    return page(title, [*lacking, *parts])
 
 
 def _sessions(period: Period) -> list[Session]:

@@ -13,7 +13,7 @@ from labctl.results.source import Source
 
 _MOST_IN_FULL = 12
 _ENDINGS = ("finished", "aborted", "failed")
-_RECIPE_EVENTS = ("dose", "clean", "cleaned", "warning")
+_RECIPE_EVENTS = ("dose", "dose_outcome", "clean", "cleaned", "warning")
 
 
 def experiments(period: Period, source: Source) -> list[Part]:

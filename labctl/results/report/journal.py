@@ -7,12 +7,25 @@ from collections.abc import Iterable, Iterator, Sequence
 from labctl.base.page import Heading, PageTable, Part
 from labctl.base.signals import Event
 from labctl.recording.format import CommandRecord
+from labctl.results.doses import show_ml
 from labctl.results.report.period import Period
 
 MOST_ROWS = 200
 _MOST_NOTES = 1000
 _LONGEST_TEXT = 2000
-_SHOWN_ELSEWHERE = ("calibration", "alarm", "note", "recipe", "result", "cycle", "our")
+_NONE = "None."
+_TROUBLE = ("doubt", "stall", "wiring", "recording")
+_SHOWN_ELSEWHERE = (
+    "calibration",
+    "alarm",
+    "note",
+    "recipe",
+    "result",
+    "cycle",
+    "our",
+    "dose_outcome",
+    "hold",
+)
 _ROUTINE = ("phase", "our_rejected", "prompt", "confirmed", "manual")
 
 Entry = tuple[float, *tuple[str, ...]]
@@ -30,6 +43,7 @@ def journal(period: Period) -> list[Part]:
     return [
         *_calibrations(period),
         *_alarms(period),
+        *_irregular(period),
         Heading("Notes"),
         *table(period, ("Apparatus", "By", "Note"), notes, _MOST_NOTES),
         Heading("Other events"),
@@ -42,7 +56,7 @@ def journal(period: Period) -> list[Part]:
 def latest_rows(period: Period, header: Sequence[str], entries: Sequence[Entry], total: int) -> list[Part]:
     """A table of `entries`, which says so if they are only the latest of a `total`."""
     if not entries:
-        return ["None."]
+        return [_NONE]
     rows = [(period.clock(at_s), period.elapsed(at_s), *map(_cut, cells)) for at_s, *cells in entries]
     table = PageTable(("Time (UTC)", "Elapsed", *header), rows)
     if total == len(entries):
@@ -90,9 +104,32 @@ def _alarms(period: Period) -> list[Part]:
     return [Heading("Alarms"), *summary, *table(period, ("Priority", "By", "Change"), entries)]
 
 
+def _irregular(period: Period) -> Iterator[Part]:
+    """Tables that show only if they have rows. Each has its own, so that no other kind can push it out."""
+    doses = map(_dose, period.events("dose_outcome"))
+    holds = ((e.time_s, e.apparatus, e.message) for e in period.events("hold"))
+    troubles = ((e.time_s, e.kind, e.message) for e in period.events(*_TROUBLE))
+    tables = {
+        "Doses not given as asked": table(period, ("Output", "Outcome", "Asked", "Given"), doses),
+        "Holds": table(period, ("Apparatus", "Change"), holds),
+        "The daemon and its recording": table(period, ("Kind", "Event"), troubles),
+    }
+    for title, parts in tables.items():
+        if parts != [_NONE]:
+            yield from (Heading(title), *parts)
+
+
+def _dose(event: Event) -> Entry:
+    data = event.data
+    return event.time_s, data["signal"], data["outcome"], show_ml(data["asked_ml"]), show_ml(data["given_ml"])
+
+
 def _other_events(period: Period) -> Iterator[Event]:
-    recorded = {kind for (kind,) in period.recording.query("SELECT DISTINCT kind FROM events")}
-    if kinds := recorded.difference(_SHOWN_ELSEWHERE, _ROUTINE):
+    sql = "SELECT DISTINCT kind FROM events"
+    recorded = {
+        kind for (kind,) in period.recording.query_series(sql, start_ms=period.start_ms, end_ms=period.end_ms)
+    }
+    if kinds := recorded.difference(_SHOWN_ELSEWHERE, _TROUBLE, _ROUTINE):
         yield from (e for e in period.events(*kinds) if not (e.kind == "wasting" and e.data.get("confirmed")))
 
 

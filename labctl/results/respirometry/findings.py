@@ -75,7 +75,7 @@ _HEADINGS = {
 
 
 class Findings:
-    def __init__(self, analysis: str) -> None:
+    def __init__(self, analysis: str, runs: Sequence[RespirometerRun] = ()) -> None:
         self._analysis = analysis
         self._warnings: list[str] = []
         self._replicates: list[tuple[str, dict[str, Estimate]]] = []
@@ -83,6 +83,10 @@ class Findings:
         self._shortfalls: dict[str, float] = {}
         self._rows: list[dict[str, Any]] = []
         self._plots: list[Callable[[], Sequence[Plot]]] = []
+        for run in runs:
+            self._warnings += [each for each in run.missing if each not in self._warnings]
+            if run.dose_warning:
+                self.warn(run.name, run.dose_warning)
 
     def warn(self, place: str, text: str) -> None:
         warning = f"{place}: {text}." if place else f"{text}."

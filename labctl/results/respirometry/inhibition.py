@@ -43,7 +43,7 @@ class Trial:
 
 def analyze_inhibition(runs: Sequence[RespirometerRun]) -> Result:
     """Inhibition and EC50. A blank serves every test at its concentration, whichever run it is in."""
-    findings = Findings("inhibition")
+    findings = Findings("inhibition", runs)
     tests: list[tuple[RespirometerRun, list[EvaluatedDose], EvaluatedDose, float]] = []
     blanks: dict[float, list[EvaluatedDose]] = {}
     for run in runs:

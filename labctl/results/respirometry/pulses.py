@@ -22,7 +22,7 @@ def analyze_yield(
     runs: Sequence[RespirometerRun], cod_mg_l: float | None = None, kla_per_h: float | None = None
 ) -> Result:
     """Y_H and K_S from each dose of acetate. `cod_mg_l` stands for every amount that is not known."""
-    findings = Findings("yield")
+    findings = Findings("yield", runs)
     for run in runs:
         for dosed in each_dose(_with_inferred_dose(run, "acetate"), _is_plain_acetate, findings, kla_per_h):
             figures, cod = dict(dosed.figures), dosed.dose.amount or cod_mg_l
@@ -45,7 +45,7 @@ def analyze_rbcod(
     kla_per_h: float | None = None,
 ) -> Result:
     """The readily biodegradable COD of each sample. Unless given, Y_H is from the run's own acetate."""
-    findings = Findings("rbcod")
+    findings = Findings("rbcod", runs)
     for run in runs:
         samples = each_dose(_with_inferred_dose(run, "wastewater"), _is_wastewater, findings, kla_per_h)
         for dosed in samples:

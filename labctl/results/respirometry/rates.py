@@ -51,7 +51,7 @@ def decay_method(y_h: float) -> str:
 
 def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> Result:
     """b_H from the endogenous points after the last dose. `y_h` is for its ASM1 form."""
-    findings = Findings("decay")
+    findings = Findings("decay", runs)
     for run in runs:
         curves: list[Curve] = []
         findings.add_plots(partial(our_plots, run, curves, logarithmic=True))
@@ -97,7 +97,7 @@ def _check_exponential(findings: Findings, place: str, points: Points) -> None:
 
 def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = None) -> Result:
     """μ_max from the largest dose. `b_h_per_d` is at the test's temperature."""
-    findings = Findings("growth")
+    findings = Findings("growth", runs)
     for run in runs:
         curves: list[Curve] = []
         findings.add_plots(partial(our_plots, run, curves, logarithmic=True))
@@ -161,7 +161,7 @@ def _decay_before(run: RespirometerRun, dose: Dose, findings: Findings) -> Estim
 
 def analyze_nitrification(runs: Sequence[RespirometerRun]) -> Result:
     """The nitrification rate: OUR with excess ammonium, against that after ATU or else before the dose."""
-    findings = Findings("nitrification")
+    findings = Findings("nitrification", runs)
     for run in runs:
         curves: list[Curve] = []
         findings.add_plots(partial(our_plots, run, curves))
@@ -216,7 +216,7 @@ def _nitrification(run: RespirometerRun, dose: Dose, findings: Findings, curves:
 
 def analyze_kla(runs: Sequence[RespirometerRun]) -> Result:
     """kLa from the tallest rise of DO in each run."""
-    findings = Findings("kla")
+    findings = Findings("kla", runs)
     for run in runs:
         curves: list[Curve] = []
         findings.add_plots(partial(do_plots, run, curves))

@@ -67,10 +67,10 @@ def respirogram(
     aerating = None if air is None else _aerating(source, air, trace.time_s)
     points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
     brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
-    warnings: tuple[str, ...] = ()
+    warnings = tuple(source.missing(start_s, end_s))
     if brief and method == "auto" and not probe_lag_s:
         cure = "With a slow probe they read low, unless --probe-lag is given."
-        warnings = (f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. {cure}",)
+        warnings += (f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. {cure}",)
     return Respirogram(trace, method, probe_lag_s, points, rejected, aerating, warnings)
 
 
@@ -108,7 +108,7 @@ def aerated_respirogram(
     points = aerated_our(trace.time_s, trace.values, kla_per_h, saturation_mg_l)
     span_s = trace.time_s[[0, -1]].tolist() if len(trace.time_s) else [0.0, 0.0]
     rejected = [] if points else [Rejection(span_s[0], span_s[1], "There are too few good DO readings.")]
-    return Respirogram(trace, "kla", 0.0, points, rejected)
+    return Respirogram(trace, "kla", 0.0, points, rejected, warnings=tuple(source.missing(start_s, end_s)))
 
 
 def companion(source: Source, wanted: Wanted, beside: str) -> Trace | None:

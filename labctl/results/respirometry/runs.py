@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from labctl.analysis.fitting import Floats
 from labctl.base.errors import InputError, suggest
 from labctl.base.signals import Event
+from labctl.results.doses import dose_warning
 from labctl.results.respirometry.respirogram import companion, respirogram
 from labctl.results.source import Source, Trace
 from labctl.tables.choose import DO, OUR, TEMPERATURE, Wanted
@@ -80,6 +81,10 @@ class RespirometerRun:
     vss_g_l: float | None = None
     doses: Sequence[Dose] = ()
     simulated: bool = False
+    dose_warning: str | None = None
+    """What every analysis must say if doses were not given as asked."""
+    missing: Sequence[str] = ()
+    """And of the parts of a series that the period lacks."""
 
     def additions(self) -> list[list[Dose]]:
         """The doses in order, with those that went in together in one list."""
@@ -115,7 +120,7 @@ def find_runs(
         raise InputError(f"{source.path}: is a table, which has no apparatus. Choose its vessel with --do.")
     if given.do is None and not source.candidates(DO) and source.candidates(OUR):
         return [_logged_our(source, given, start_s, end_s)]
-    events = [e for e in source.events("recipe", "dose") if e.time_s <= end_s]
+    events = [e for e in source.events("recipe", "dose", "dose_outcome") if e.time_s <= end_s]
     do_signals = _do_signals(source.between(start_s, end_s), given)
     spans = [
         (do, max(began_s, start_s), min(ended_s, end_s))
@@ -127,7 +132,9 @@ def find_runs(
         dosed = {e.apparatus for e in events if e.kind == "dose" and e.time_s >= start_s}
         do_signals = [do for do in do_signals if _apparatus(do) in dosed and not given.doses] or do_signals
         spans = [(do, start_s, end_s) for do in do_signals]
-    return [_read_run(source, given, events, *span) for span in spans]
+    runs = [_read_run(source, given, events, *span) for span in spans]
+    # Of the whole period, since a run may lie in what is missing.
+    return [replace(run, missing=source.missing(start_s, end_s)) for run in runs]
 
 
 def _apparatus(do: str | None) -> str:
@@ -171,14 +178,15 @@ def _read_run(
     end_s: float,
 ) -> RespirometerRun:
     found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
-    source.notes += found.warnings
+    source.notes += [each for each in found.warnings if each not in source.missing(start_s, end_s)]
     if not len(found.do.time_s):
         raise InputError(f"{source.path}: has no readings of {found.do.name}.")
     start_s, end_s = max(start_s, float(found.do.time_s[0])), min(end_s, float(found.do.time_s[-1]))
+    own = [e for e in events if e.apparatus == _apparatus(do) and start_s - _TOGETHER_S <= e.time_s <= end_s]
     recorded = [
         Dose(e.time_s, e.data["substance"], e.data.get("amount"), e.data.get("role"), e.data.get("dilution"))
-        for e in events
-        if (e.kind, e.apparatus) == ("dose", _apparatus(do)) and start_s - _TOGETHER_S <= e.time_s <= end_s
+        for e in own
+        if e.kind == "dose"
     ]
     columns = np.array([(p.start_s, p.end_s, p.our) for p in found.points]).reshape(-1, 3).T
     return RespirometerRun(
@@ -193,6 +201,7 @@ def _read_run(
         given.vss_g_l or _vss_g_l(source, found.do.name, end_s),
         _checked_doses(source, given.doses, start_s, end_s) or recorded,
         source.is_simulated,
+        dose_warning(own),
     )
 
 
