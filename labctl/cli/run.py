@@ -1,5 +1,6 @@
 """`labctl run`: starting the daemon."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Annotated
@@ -49,7 +50,9 @@ def run(
 ) -> None:
     """Run a rig until it is stopped."""
     from labctl.base.units import parse_quantity
+    from labctl.base.waivers import waiving
     from labctl.daemon.logs import start_logging
+    from labctl.daemon.make_safe import safe_if_refused
     from labctl.daemon.process import run_loop
     from labctl.daemon.run import RunOptions, run_daemon
     from labctl.engine.requests import parse_request
@@ -66,12 +69,14 @@ def run(
         commands.append(parse_request("do", f"{apparatus}.recipe", words.encode()).command)
     name = checked_name(name)
     refuse_if_unmounted(Path(rig))
-    loaded = load_rig(rig)
-    recording = recording or default_recording(loaded, simulated=sim)
-    if not recording.parent.exists():
-        raise RefusedError(f"{recording}: its folder is not there. Mount it, or give a folder that exists.")
-    start_logging()
-    options = RunOptions(
-        loaded, recording, sim, parse_speed(speed), duration_s, seed, commands, broker, web, name
-    )
-    run_loop(run_daemon(options))
+    with contextlib.nullcontext() if sim else safe_if_refused(rig):
+        with waiving(bounds=False) as broken_recipes:
+            loaded = load_rig(rig)
+        recording = recording or default_recording(loaded, simulated=sim)
+        if not recording.parent.exists():
+            raise RefusedError(
+                f"{recording}: its folder is not there. Mount it, or give a folder that exists."
+            )
+        start_logging()
+        how = sim, parse_speed(speed), duration_s, seed, commands, broker, web, name, broken_recipes
+        run_loop(run_daemon(RunOptions(loaded, recording, *how)))

@@ -11,6 +11,7 @@ from labctl.control import gaps, renaming, saved_state
 from labctl.control.holds import Hold
 from labctl.control.interlocks import hold_of
 from labctl.control.output_stage import OutputsState
+from labctl.control.program import RIG
 from labctl.control.saved_state import Saved, SavedSetpoint, UnfitError
 from labctl.control.scan import Scan
 from labctl.control.scope import parse_value
@@ -63,7 +64,7 @@ def resume(scan: Scan, handover: Handover, end_ms: int, start_ms: int, *, is_kno
 
 def _tell(scan: Scan, about: str, message: str) -> None:
     is_here = about.partition(".")[0] in scan.program.apparatus
-    scan.io.event(about if is_here else "rig", "resume", message)
+    scan.io.event(about if is_here else RIG, "resume", message)
 
 
 def _tell_renamed(scan: Scan, names: dict[str, str]) -> None:
@@ -111,7 +112,7 @@ def _again(hold: Hold, scan: Scan) -> Hold | None:
         return scan.calibration(name)
     if hold.owner == "interlock" and name in program.interlocks and program.interlocks[name].latch:
         return hold_of(name, program.interlocks[name], hold.reason, is_tripped=True)
-    if hold.owner in ("operator", "recipe", "rig file") and name in scan.controls("rig"):
+    if hold.owner in ("operator", "recipe", "rig file") and name in scan.controls(RIG):
         return dataclasses.replace(hold, outputs=program.blocks[name].outputs)
     return None
 
@@ -121,17 +122,27 @@ def _outputs_of(hold: Hold, scan: Scan, saved: Saved) -> set[str]:
     program, wiring = scan.program, saved.safeguards.wiring
     wired = {program.wiring[name]: name for name in program.outputs}
     found = {*hold.outputs, *(wired[wiring[name]] for name in hold.outputs if wiring.get(name) in wired)}
-    if any(name not in program.outputs and wiring.get(name) not in wired for name in hold.outputs):
-        found |= {name for at, name in wired.items() if name not in wiring and at not in wiring.values()}
-    return found
+    lost = [name for name in hold.outputs if name not in program.outputs and wiring.get(name) not in wired]
+    new = (name for at, name in wired.items() if name not in wiring and at not in wiring.values())
+    return found | {name for name in new if any(_may_be(old, name, scan) for old in lost)}
 
 
 def _blocks_of(hold: Hold, scan: Scan, saved: Saved) -> set[str]:
     """A hold's blocks by their names. One that is lost may be any new one of its type."""
     blocks = scan.program.blocks
-    lost = {saved.blocks[name].type for name in hold.blocks if name in saved.blocks and name not in blocks}
-    new = (name for name in blocks if name not in saved.blocks and blocks[name].type in lost)
-    return {*hold.blocks, *new} & set(scan.controls("rig"))
+    heirs = (
+        name
+        for old in hold.blocks
+        if old in saved.blocks and old not in blocks
+        for name in blocks.keys() - saved.blocks.keys()
+        if blocks[name].type == saved.blocks[old].type and _may_be(old, name, scan)
+    )
+    return {*hold.blocks, *heirs} & set(scan.controls(RIG))
+
+
+def _may_be(lost: str, new: str, scan: Scan) -> bool:
+    apparatus = lost.partition(".")[0]
+    return apparatus not in scan.program.apparatus or new.startswith(f"{apparatus}.")
 
 
 def _keep_interlocks(scan: Scan, saved: Saved) -> None:

@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 from collections.abc import Sequence
 
-from labctl.base.errors import InputError, RefusedError
+from labctl.base.errors import RefusedError
 from labctl.base.frames import Command
-from labctl.control.commands import Prepared
+from labctl.control.commands import nothing_more
 from labctl.control.program import RIG
+from labctl.control.setting import Prepared
 from labctl.devices.claims import Claims
 from labctl.devices.link import Links
 from labctl.devices.safe_levels import SafeLevel, make_old_safe
@@ -67,8 +68,7 @@ class OldWiring:
         await asyncio.to_thread(self._record.made_safe, self.settled)
 
     def _prepare_dismissal(self, command: Command) -> Prepared:
-        if command.value is not None or command.options:
-            raise InputError(f"{DISMISS} takes no value and no option")
+        nothing_more(command)
         if not (named := [level for level, reason in self.left.items() if reason]):
             raise RefusedError("no channel that left the rig file is in doubt")
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.frames import Command
 from labctl.base.signals import Event
+from labctl.control.program import RIG
 from labctl.control.setting import attempt_in_any_order
 from labctl.daemon.process import feed_watchdog, keep_running, on_stop_signal, tell_systemd
 from labctl.daemon.real_devices import live_engine
@@ -43,6 +44,7 @@ _LOGGED_EVENTS = {
     "wiring",
     "mqtt",
     "doubt",
+    "resume",
     "dose_outcome",
     "clock",
     "rig_changed",
@@ -50,6 +52,7 @@ _LOGGED_EVENTS = {
     "recipe",
     "result",
     "fault",
+    "broken_recipe",
 }
 _SERVICE_STOP_LIMIT_S = 3.0
 
@@ -67,6 +70,8 @@ class RunOptions:
     web: str | None = None
     name: str | None = None
     """The name on the broker, if not that of the rig."""
+    broken_recipes: Sequence[str] = ()
+    """A sentence for each recipe that is disabled."""
 
 
 @dataclass
@@ -147,6 +152,8 @@ def _assemble(run: RunOptions, broker: "BrokerAddress | None", resources: contex
     daemon = Daemon(engine := _engine(run, resources))
     live, services = engine.live, daemon.services
     live.listeners.append(_log_event)
+    for sentence in run.broken_recipes:
+        engine.announce(RIG, "broken_recipe", sentence)
     services["calibration"] = Calibrator(engine, simulated_probes=run.simulated).run
     engine.supply(MQTT_OK, True)
     if broker:

@@ -7,6 +7,7 @@ from labctl.devices.driver import Bad, Level
 
 _REWRITES = 2
 RETRY_S = 10.0
+_FORGIVEN_AFTER_S = 600.0
 
 
 class StuckOutputs:
@@ -28,9 +29,11 @@ class StuckOutputs:
             if agreed and self.suspects.pop(channel, 0):
                 mended.append(channel)
             elif agreed and channel in self.stuck:
-                # Being asked for the very level at which it is stuck proves nothing.
+                # Being asked for the very level at which it is stuck proves nothing. But an interlock may
+                # hold it there for as long as it counts as stuck, so in the end it gets another chance.
                 assert not isinstance(level, Bad)
-                if not self._bindings[channel].channel.agrees(level, self.stuck[channel]):
+                has_moved = not self._bindings[channel].channel.agrees(level, self.stuck[channel])
+                if has_moved or now > self._retry_at[channel] + _FORGIVEN_AFTER_S:
                     del self.stuck[channel]
             elif not agreed and channel not in self.stuck:
                 self.suspects[channel] = self.suspects.get(channel, 0) + 1

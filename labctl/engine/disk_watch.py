@@ -5,9 +5,8 @@ from typing import Any, Protocol
 from labctl.base.errors import InputError
 from labctl.base.frames import Command
 from labctl.base.signals import Reading
-from labctl.control.commands import only_options
+from labctl.control.commands import Prepared, only_options
 from labctl.control.program import RECORDING_OK, RIG
-from labctl.control.setting import Prepared
 from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Live
 from labctl.recording.cutting import Cut, month_of

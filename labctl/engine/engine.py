@@ -43,6 +43,7 @@ EDGE_EVENTS = frozenset(
         "wiring",
         "mqtt",
         "fault",
+        "broken_recipe",
         "calibration",
         "result",
     }

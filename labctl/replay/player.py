@@ -24,7 +24,7 @@ from labctl.rig.stored import parse_stored_rig
 
 Scans = Iterator[tuple[int, dict[str, Reading]]]
 
-_EDGE_ACTIONS = ("fault", "mend", "calibrate", "new_recording")
+_EDGE_ACTIONS = ("fault", "mend", "calibrate", "new_recording", "dismiss_old_wiring")
 """These act beside the scan, so the recorded readings already show their effect."""
 _MOST_NOTES = 20
 

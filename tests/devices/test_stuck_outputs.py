@@ -2,7 +2,8 @@
 
 import pytest
 
-from support.devices import Scanned, emulated, until, wire
+from labctl.devices.stuck_outputs import StuckOutputs
+from support.devices import Scanned, emulated, plan, until, wire
 
 DEVICES = {"io": {"driver": "modbus", "host": "plc", "profile": "waveshare-relay"}}
 WIRES = (
@@ -76,3 +77,17 @@ async def test_a_device_that_loses_its_outputs_is_rewritten_at_once_beside_a_stu
         await rig.samples("a.tick", 4)
         assert io.changes == [("relay2", True), ("relay2", False), ("relay2", True)]
         assert rig.seen("rig.a_valve_follows") == [True]
+
+
+def test_an_output_that_is_held_where_it_stuck_gets_another_chance():
+    outputs = StuckOutputs(plan(DEVICES, *WIRES)[0].bindings)
+    for now_s, agrees, is_stuck in (
+        (0, False, False),
+        (1, False, False),
+        (2, False, True),
+        (600, True, True),
+    ):
+        outputs.judge({"relay1": agrees}, {"relay1": False}, now_s)
+        assert bool(outputs.stuck) is is_stuck
+    outputs.judge({"relay1": True}, {"relay1": False}, 620)
+    assert not outputs.stuck

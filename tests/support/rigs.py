@@ -6,12 +6,14 @@ from collections import defaultdict
 from labctl.base.examples import EXAMPLES
 from labctl.base.frames import Command
 from labctl.base.signals import Quality
+from labctl.control.output import safe_values
 from labctl.control.resume import Handover, resume
 from labctl.control.scan import Scan
 from labctl.devices.conditioning import Conditioner
 from labctl.engine.simulated_rig import simulated_hardware
 from labctl.rig.files import read_files
 from labctl.rig.load import parse_rig
+from labctl.simulation.hardware import SimulatedHardware
 
 
 def edited(example, *edits):
@@ -84,12 +86,19 @@ class SteppedRig:
     def raised(self):
         return [e.data["name"] for e in self.events if e.kind == "alarm" and e.data["state"] == "raised"]
 
-    def restart(self, down_s, new_rig=None):
-        """As after a crash, but with a plant that stood still meanwhile."""
-        before, self.rig = self.scan, new_rig or self.rig
+    def handover(self):
+        return Handover.of(self.scan)
+
+    def restart(self, down_s, new_rig=None, handover=None):
+        """As after a crash, but with a plant that stood still meanwhile, unless its signals have changed."""
+        handover, end_ms = handover or self.handover(), self.scan.time_ms
+        if new_rig and new_rig.signals.keys() != self.rig.signals.keys():
+            self.hardware = SimulatedHardware(new_rig.plants, (), safe_values(new_rig.program.outputs), 1)
+            self.conditioner = Conditioner(new_rig.inputs)
+        self.rig = new_rig or self.rig
         self.scan = Scan(self.rig.program)
         self.time_s += down_s
-        resume(self.scan, Handover.of(before), before.time_ms, (self.time_s + 1) * 1000)
+        resume(self.scan, handover, end_ms, (self.time_s + 1) * 1000)
         self.hardware._now_s, self.hardware._open = self.time_s, {}
         self.hardware._news = {f"rig.{device.name}_online": True for device in self.rig.devices}
         self.step()

@@ -15,7 +15,7 @@ from labctl.remote.web.curves import as_value
 from labctl.remote.web.layout import plain_layout, rig_layout
 from labctl.remote.web.queries import iso_time
 from labctl.remote.web.source import Json
-from labctl.rig.load import parse_rig
+from labctl.rig.stored import parse_stored_rig
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class FinishedRecording:
     def _layout(self) -> Json:
         if self._session.rig_files:
             try:
-                return rig_layout(parse_rig(self._session.rig_files, self.path.parent))
+                return rig_layout(parse_stored_rig(self._session.rig_files, self.path.parent)[0])
             except InputError as error:
                 log.warning("the recorded rig cannot be loaded, so only its signals are shown: %s", error)
         return plain_layout(self._signals)
