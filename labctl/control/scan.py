@@ -140,5 +140,5 @@ class Scan(ScanState):
     def restate(self) -> None:
         """Put every held value into the coming frame, so that it can be read without the one before."""
         for name, signal in self.program.signals.items():
-            if signal.held and signal.role != Role.INPUT:
+            if signal.held and (signal.role != Role.INPUT or self.io.values[name] is not None):
                 self.io.frame.samples.setdefault(name, self.io.reading(name))

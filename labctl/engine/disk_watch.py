@@ -2,11 +2,11 @@
 
 from typing import Any, Protocol
 
-from labctl.base.errors import InputError
 from labctl.base.frames import Command
 from labctl.base.signals import Reading
-from labctl.control.commands import Prepared, only_options
+from labctl.control.commands import nothing_more
 from labctl.control.program import RECORDING_OK, RIG
+from labctl.control.setting import Prepared
 from labctl.engine.dispatcher import Dispatcher
 from labctl.engine.live import Live
 from labctl.recording.cutting import Cut, month_of
@@ -51,10 +51,8 @@ class DiskWatch:
         engine.supply(
             DISK_OK, recorder.free_bytes is None or recorder.free_bytes > engine.rig.settings.low_disk * 1e9
         )
-        while recorder.notices:
-            engine.announce(RIG, "recording", recorder.notices.popleft().message)
         lost = recorder.lost_scans - self._noted_losses
-        if (lost and not is_full) or recorder.replaced:
+        if (lost and recorder.backlog < MOST_WAITING / 2) or recorder.replaced:
             engine.live.time_ms = time_ms
             if recorder.replaced:
                 message = (
@@ -81,9 +79,7 @@ class _Cuts:
         engine.dispatcher.add_action(f"{RIG}.new_recording", description, self._prepare)
 
     def _prepare(self, command: Command) -> Prepared:
-        only_options(command)
-        if command.value not in (None, ""):
-            raise InputError(f"{command.target} takes no value")
+        nothing_more(command)
         return Prepared(self._ask)
 
     def _ask(self) -> None:

@@ -1,5 +1,6 @@
 """Reading what a restart goes on from: a recording's checkpoint, and the commands acknowledged after it."""
 
+import contextlib
 import glob
 import itertools
 import json
@@ -71,7 +72,7 @@ def read_resume_point(path: Path, rig: Rig, mode: Mode | None) -> ResumePoint | 
         return None
     with _opened(path) as recording:
         try:
-            sessions, end_ms = recording.sessions, recording.end_ms
+            sessions, end_ms = recording.sessions, _end_ms(recording)
             commands = tuple(itertools.islice(recording.commands(newest_first=True), 2 * REMEMBERED_IDS))
         except (LookupError, TypeError) as error:
             # SQLite has no checksums, so a flipped byte may show only when its row makes no sense.
@@ -85,6 +86,14 @@ def read_resume_point(path: Path, rig: Rig, mode: Mode | None) -> ResumePoint | 
                 f"not be mixed with {mode} data of '{rig.name}'. Choose another file with --recording."
             )
         return _resume_point(recording, rig, end_ms, commands[::-1])
+
+
+def _end_ms(recording: Recording) -> int | None:
+    """The checkpoint is written even when scans are lost, and a new file may have only that."""
+    ends_ms = [] if recording.end_ms is None else [recording.end_ms]
+    with contextlib.suppress(DamagedError):
+        ends_ms += [each.time_ms for each in [recording.checkpoint()] if each]
+    return max(ends_ms, default=None)
 
 
 def _opened(path: Path) -> Recording:
@@ -102,8 +111,7 @@ def _resume_point(
     try:
         if checkpoint := recording.checkpoint():
             saved_state.parse(checkpoint.text, rig.program)
-            # It is written even when scans are lost for lack of room.
-            text, end_ms = checkpoint.text, max(end_ms, checkpoint.time_ms)
+            text = checkpoint.text
     except (UnfitError, DamagedError):
         doubt = "the saved state is damaged or from a newer labctl, so a stop or a setpoint may be lost"
     # A start that died before its first scan has marked these as applied, and no state holds them yet.

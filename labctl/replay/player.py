@@ -104,12 +104,9 @@ class Player:
             due += [CommandRecord(0, time_ms, "replay", command, {}) for command in self._settings]
         if due:
             self._apply_commands(self.scan, due, time_ms)
+        if self._is_first and self.scan.time_ms is not None:  # as a scan that starts afresh does by itself
+            self.scan.restate()
         frame = self.scan.step(time_ms, samples)
-        if self._is_first:
-            io = self.scan.io
-            for name, signal in self.rig.signals.items():
-                if signal.held and (signal.role != Role.INPUT or io.values[name] is not None):
-                    frame.samples.setdefault(name, io.reading(name))
         if self._keep_at_ms is not None and time_ms >= self._keep_at_ms:
             self._keep_at_ms, self._kept = None, saved_state.save(self.scan)
         self._is_first, self._last_ms = False, time_ms

@@ -1,7 +1,6 @@
 """The running rig with a disk that hangs, and with a recording that is replaced, moved or deleted."""
 
 import asyncio
-import contextlib
 import math
 import shutil
 import signal
@@ -10,9 +9,6 @@ import time
 import numpy as np
 import pytest
 
-from labctl.engine.engine import Engine
-from labctl.engine.requests import parse_request
-from labctl.engine.simulated_rig import simulated_hardware
 from labctl.recording import recorder, writer
 from labctl.recording.files import back_up
 from labctl.recording.reader import Recording
@@ -20,30 +16,7 @@ from labctl.remote.web.health import Health
 from support import labctl, wait_until
 from support.daemons import Daemon
 from support.disks import ask, hung_disk, until
-from support.rigs import rig
-
-
-@contextlib.asynccontextmanager
-async def running(path, *edits, speed=50, **options):
-    loaded = rig("respirometer", *edits)
-    engine = Engine(loaded, simulated_hardware(loaded, 1), path, "simulated", speed, **options)
-    engine.live.listeners.append((events := []).append)
-    engine.seen = lambda kind, **data: [
-        e for e in events if e.kind == kind and data.items() <= e.data.items()
-    ]
-    task = asyncio.create_task(engine.run())
-    await until(lambda: engine.scan.time_ms)
-    await engine.recorder.flush()
-    try:
-        yield engine
-    finally:
-        engine.finish()
-        await task
-        assert engine.recorder.close() is None
-
-
-async def send(engine, verb, target, payload=""):
-    return await engine.dispatcher.submit(parse_request(verb, target, payload.encode()), "test")
+from support.engines import running, send
 
 
 def failed(engine, state="raised"):

@@ -14,54 +14,10 @@ import pytest
 from labctl.base.errors import InputError
 from labctl.engine import disk_watch
 from labctl.engine import engine as engine_module
-from labctl.engine.engine import Engine
-from labctl.engine.requests import parse_request
-from labctl.engine.simulated_rig import simulated_hardware
 from labctl.recording import recorder
 from labctl.recording.reader import Recording
-from support.rigs import rig
-
-QUICK = ('name = "respirometer"', 'name = "respirometer"\nscan = "0.05 s"')
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
-
-
-def build(path, *edits, mode="simulated", speed=100, **options):
-    loaded = rig("respirometer", *edits)
-    engine = Engine(loaded, simulated_hardware(loaded, 1), path, mode, speed, **options)
-    engine.live.listeners.append((events := []).append)
-    engine.seen = lambda kind, **data: [
-        e for e in events if e.kind == kind and data.items() <= e.data.items()
-    ]
-    return engine
-
-
-@contextlib.asynccontextmanager
-async def running(path, *edits, **options):
-    engine = build(path, *edits, **options)
-    task = asyncio.create_task(engine.run())
-    await until(lambda: engine.scan.time_ms)
-    await engine.recorder.flush()
-    try:
-        yield engine
-    finally:
-        engine.finish()
-        await task
-        assert engine.recorder.close() is None
-    assert asyncio.all_tasks() == {asyncio.current_task()}
-
-
-async def send(engine, verb, target, payload=""):
-    return await engine.dispatcher.submit(parse_request(verb, target, payload.encode()), "test")
-
-
-async def scans(engine, count):
-    goal_ms = engine.scan.time_ms + count * engine.rig.program.period_ms
-    await until(lambda: engine.scan.time_ms >= goal_ms)
+from support.disks import until
+from support.engines import QUICK, build, running, scans, send
 
 
 @contextlib.contextmanager
@@ -145,15 +101,6 @@ async def test_a_file_found_damaged_at_the_start_is_kept_aside(tmp_path):
     assert [file.read_bytes() for file in tmp_path.glob("a.damaged-*")] == [rubbish]
 
 
-async def test_a_deleted_recording_is_begun_anew(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "_LOOK_AT_DISK_S", 0)
-    async with running(path := tmp_path / "a.db") as engine:
-        path.unlink()
-        await until(lambda: engine.seen("loss"))
-    with Recording(path) as recording:
-        assert len(recording.series("resp1.do"))
-
-
 async def test_other_files_are_never_written_to(tmp_path):
     (notes := tmp_path / "notes.csv").write_text("a,b\n" * 100)
     with pytest.raises(InputError, match="not a labctl recording"):
@@ -212,7 +159,7 @@ async def test_a_dose_is_on_disk_before_it_is_given(tmp_path):
         recorded, write = [], engine.hardware.write
 
         def spy(outputs, pulses_s):
-            if "resp1.acid" in pulses_s:
+            if pulses_s.get("resp1.acid"):
                 with Recording(path) as recording:
                     doses = json.loads(recording.checkpoint().text)["safeguards"]["doses"]["latest"]
                     recorded.append([(dose["number"], dose["volume_ml"]) for dose in doses.values()])

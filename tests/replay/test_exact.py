@@ -10,7 +10,7 @@ from labctl.engine import simulated_rig
 from labctl.recording.format import CommandRecord, Session
 from labctl.recording.reader import Recording
 from labctl.recording.writer import Writer
-from support import labctl, wait_until
+from support import labctl
 from support.replays import SMALL, assert_identical, do, replay, row, set_, simulate, small_rig
 
 HOUR = 3600
@@ -177,25 +177,6 @@ def test_it_goes_on_after_scans_that_were_not_recorded(tmp_path, stragglers):
     assert len(events(path, "loss")) == 1
     assert "Not all scans" in assert_identical(path, output=tmp_path / "again.db").notes[0]
     assert_identical(tmp_path / "again.db")
-
-
-def test_a_file_that_replaced_a_removed_one_is_replayed_from_its_loss(tmp_path, monkeypatch):
-    monkeypatch.setattr("labctl.recording.recorder._LOOK_AT_DISK_S", 0)
-    path = tmp_path / "run.db"
-
-    def remove_it(engine):
-        def look(time_ms):
-            if time_ms == 1_000_000:
-                wait_until(lambda: not engine.recorder.backlog)
-                path.unlink()
-            if time_ms == 1_300_000:
-                wait_until(path.exists)
-
-        engine.before_scan.append(look)
-
-    simulate(path, HOUR, SHIFT, prepare=remove_it)
-    assert len(events(path, "loss")) == 1
-    assert "Not all scans" in assert_identical(path).notes[0]
 
 
 def test_a_replay_has_a_recording_of_its_own_that_replays_in_turn(run, tmp_path):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from labctl.base.errors import InputError, RefusedError
 from labctl.base.units import convert
 from labctl.control.output import Output, pulse_volume_signal
+from labctl.control.setting import LONGEST_MANUAL_S
 from labctl.engine.calibration.dialog import Choice, NumberField, Numbers, Stage
 from labctl.engine.calibration.fits import CalibrationFit, fit_pulse, fit_pump
 from labctl.engine.calibration.procedure import Procedure
@@ -80,7 +81,14 @@ class PumpProcedure(DeliveryProcedure):
     def move(self, stage: Stage) -> None:
         if self.stage.name == "running":
             self.ask("set", self.name, "auto")
+            self.watch(self.now_s)
         super().move(stage)
+
+    def watch(self, now_s: float) -> None:
+        """A hold stops most pumps. One that runs when it is safe must be kept still by hand."""
+        scan = self.engine.scan
+        if self.output.safe and self.name not in scan.io.overrides and not self.obstacle():
+            self.ask("set", self.name, 0, **{"for": LONGEST_MANUAL_S})
 
     def run(self) -> Choice:
         signal = self.subject.signal

@@ -104,3 +104,37 @@ async def test_what_cannot_be_written_does_not_come_into_force(tmp_path, monkeyp
         assert (await lab.accept(PH))["in_force"]
         assert len(lab.kept()) == 1
         assert lab["rig.calibration_ok"]
+
+
+RENAMED = (
+    ('ph = { device = "ph1"', 'acidity = { device = "ph1"'),
+    ('ph = "ph"', 'ph = "acidity"'),
+    ('"ph < 6.5 or ph >', '"acidity < 6.5 or acidity >'),
+    ("inputs.ph.", "inputs.acidity."),
+    ('kind = "respirometer"', 'kind = "other"'),
+    ('sludge = "naples"', 'signals.ph = "acidity"'),
+)
+
+
+async def test_a_calibration_follows_its_probe_to_a_new_name(tmp_path):
+    async with CalibratedRig(tmp_path) as lab:
+        await lab.calibrate_ph()
+    async with CalibratedRig(tmp_path, "respirometer", *RENAMED) as lab:
+        lab.dip("resp1.acidity", 4.25)
+        assert lab["resp1.acidity"] == pytest.approx(4, abs=0.02) and lab["rig.calibration_ok"]
+
+
+async def test_or_an_alarm_says_that_it_was_left(tmp_path):
+    async with CalibratedRig(tmp_path) as lab:
+        await lab.calibrate_ph()
+    async with CalibratedRig(tmp_path, "respirometer", *RENAMED, ("unit = 2", "unit = 9")) as lab:
+        assert "rig.calibration_trouble" in lab.raised()
+
+
+async def test_a_probe_that_is_out_stays_out_under_a_new_name(tmp_path):
+    async with CalibratedRig(tmp_path) as lab:
+        await lab.step("resp1.ph", "start")
+        lab.run(1)
+    async with CalibratedRig(tmp_path, "respirometer", *RENAMED) as lab:
+        lab.dip("resp1.acidity", 4.0)
+        assert lab["resp1.acidity"] is None and "resp1.base" not in dict(lab.wires.pulses)

@@ -1,8 +1,11 @@
+import re
+
 import pytest
 
 from labctl.base.signals import Role, Signal
 from labctl.devices.conditioning import Conditioner
 from support.calibration import CalibratedRig
+from support.rigs import edited
 
 PUMP, ACID = "mbr.loop_feed_pump", "resp1.acid"
 
@@ -147,3 +150,36 @@ async def test_no_output_is_taken_from_a_recipe(tmp_path):
         assert (await lab.command("do", "resp1.recipe", "yield"))["ok"]
         lab.run(2)
         assert "a recipe runs" in await lab.refusal(ACID, "start")
+
+
+async def test_a_start_does_not_dose_into_the_beaker(tmp_path):
+    async with CalibratedRig(tmp_path) as lab:
+        await lab.step(ACID, "start")
+        lab.wires.pulses.clear()
+        lab.wires.dipped["resp1.ph"] = 8
+        for target in ("resp1.start", "rig.start"):
+            answer = await lab.command("do", target)
+            lab.run(30)
+            assert not [name for name, _ in lab.wires.pulses if name == ACID]
+            assert "resp1.acid is out of service" in answer["error"]
+        await lab.step(ACID, "cancel")
+        await lab.step(ACID, "back")
+        lab.run(3)
+        assert ACID in dict(lab.wires.pulses)
+
+
+async def test_a_pump_that_runs_when_it_is_safe_stands_still_over_the_beaker(tmp_path):
+    line = next(
+        line
+        for line in edited("mbr-sidestream")["mbr-sidestream.toml"].splitlines()
+        if line.startswith("loop_feed_pump = {")
+    )
+    async with CalibratedRig(
+        tmp_path, "mbr-sidestream", (line, re.sub(r"safe = [^,]+", "safe = 100", line))
+    ) as lab:
+        await lab.step(PUMP, "start")
+        lab.frames.clear()
+        lab.run(2)
+        await lab.step(PUMP, "run", flow=200, time=10)
+        lab.run(20)
+        assert [frame.outputs[PUMP] for frame in lab.frames if PUMP in frame.outputs] == [0, 200, 0]

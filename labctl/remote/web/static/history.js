@@ -133,6 +133,7 @@ function signalMenu(onChoice) {
         "optgroup",
         { label: titleOf(apparatus) },
         signalsOf(apparatus, () => true)
+          .filter((name) => !/^rig\..*_(follows|open_time)$/.test(name))
           .sort()
           .map((value) => h("option", { value }, label(value))),
       ),

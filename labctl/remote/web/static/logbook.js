@@ -66,7 +66,7 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
   async function load() {
     const mine = ++request;
     try {
-      const { events } = await get("events", { ...filter, limit });
+      const { events, warnings } = await get("events", { ...filter, limit });
       if (mine !== request) return;
       // The last second may not be on disk yet.
       const recorded = new Set(events.map(key));
@@ -74,7 +74,8 @@ export function eventList(filter, draw = eventRow, empty = "Nothing yet.") {
         0,
         limit,
       );
-      setChildren(rows, all.filter(isNews).map(draw));
+      const missing = warnings.map((warning) => h("small", { class: "problem" }, `✕ ${warning}`));
+      setChildren(rows, [...all.filter(isNews).map(draw), ...missing]);
       rows.dataset.empty = empty;
       more.hidden = Boolean(filter.limit) || events.length < limit || limit === MOST;
     } catch (error) {

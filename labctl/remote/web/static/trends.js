@@ -82,6 +82,7 @@ export class Plots {
     try {
       await Promise.all([loadPlotly(), mustLoad && this.#load()]);
       if (!this.#isStale) await this.#draw(follows && isFast() ? this.#data.end - now() : 0);
+      problem = this.#data.warnings.map((warning) => ` ✕ ${warning}`).join("");
     } catch (error) {
       [this.#data, problem] = [null, ` ✕ Not up to date: ${error.message}`];
     }

@@ -1,0 +1,45 @@
+"""A replay by a release whose methods have been corrected since."""
+
+import dataclasses
+
+import pytest
+
+from labctl.control.blocks import our
+from labctl.control.blocks.titration import Titration
+from labctl.rig.load import parse_rig
+from support.replays import assert_identical, replay, set_, simulate, small_rig
+
+EARLY = (
+    ("early = false", "early = true"),
+    ('high = "do_high" }', 'high = "do_high", on_when = "our_ready" }'),
+)
+
+
+@pytest.fixture
+def day(tmp_path):
+    """Its air follows the OUR block, so that a change there would show downstream."""
+    files = dict(small_rig(*EARLY[0]).files)
+    rig = parse_rig({name: text.replace(*EARLY[1]) for name, text in files.items()})
+    return simulate(tmp_path / "a.db", 3 * 3600, [(600, set_("line.ph_setpoint", 7.8))], rig)
+
+
+def test_a_corrected_method_is_named_and_the_rest_is_still_checked(day, monkeypatch):
+    early_point = our.early_point
+
+    def corrected(time_s, *rest):
+        point = early_point(time_s, *rest) if len(time_s) > 100 else None
+        return point and dataclasses.replace(point, our=point.our * 1.001)
+
+    monkeypatch.setattr(our, "early_point", corrected)
+    assert not replay(day).agrees
+    monkeypatch.setattr(our.Our, "method_version", 2)
+    assert "The method of line.our has been corrected" in assert_identical(day).notes[0]
+    assert_identical(day, start="100min")
+    monkeypatch.setattr(Titration, "step", Titration.rest)
+    assert "line.base" in replay(day).text
+
+
+def test_also_that_of_a_block_that_doses(day, monkeypatch):
+    monkeypatch.setattr(Titration, "step", Titration.rest)
+    monkeypatch.setattr(Titration, "method_version", 99)
+    assert "line.ph_stat" in assert_identical(day).notes[0]
