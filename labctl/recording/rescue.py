@@ -64,5 +64,6 @@ def recover(path: Path) -> str | None:
             return f"{put_back(path, second)}. The recording is back, with all that it held"
     log = beside(path, "-wal")
     if log.exists() and log.stat().st_size and not (path.exists() and path.stat().st_size):
+        path.touch()  # so that a damaged recording stands beside it, and no start takes itself for the first
         return f"the recording is gone but for its log, which is kept as {set_aside(path).name}-wal"
     return None

@@ -156,3 +156,9 @@ def test_a_kill_before_the_daemon_has_noticed_loses_nothing(tmp_path, mishap):
 def last_do_low(path):
     with Recording(path) as recording:
         return recording.last_sample("resp1.do_low").values[0]
+
+
+async def test_a_log_without_its_file_is_no_first_start(tmp_path):
+    (tmp_path / "a.db-wal").write_bytes(b"log")
+    async with running(tmp_path / "a.db") as engine:
+        assert engine.seen("doubt")

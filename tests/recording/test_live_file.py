@@ -119,7 +119,7 @@ def test_a_file_system_without_links_is_rescued_from_the_open_file(tmp_path, mon
 def test_a_log_without_its_file_is_kept_and_not_taken_for_a_first_start(tmp_path):
     (tmp_path / "a.db-wal").write_bytes(b"log")
     assert Recorder(tmp_path / "a.db").notices[0].is_alarm
-    assert [file.read_bytes() for file in tmp_path.glob("a.damaged-*")] == [b"log"]
+    assert [file.read_bytes() for file in tmp_path.glob("a.damaged-*-wal")] == [b"log"]
 
 
 def test_a_copy_of_the_second_name_is_not_believed(tmp_path):
