@@ -80,7 +80,8 @@ class Limit(Trigger, Interlock):
         if not state.tripped:
             if not (holds := when.holds(values)):
                 # A delay whose condition cannot be judged stands still.
-                is_blind = holds is None or when.holds(self._unheld(io)) is None
+                unheld = self._unheld(io)
+                is_blind = holds is None or (unheld is not values and when.holds(unheld) is None)
                 if state.pending_s and not is_blind and when.is_ruled_out(values, io.unjudged):
                     state.pending_s = 0.0
                 # Not a trip: every start begins without readings, and must not latch.
@@ -94,7 +95,8 @@ class Limit(Trigger, Interlock):
         if self.when.reads.isdisjoint(self.holds):
             return io.values
         own = (name for name in self.holds if name in io.demands and io.values[name] is not None)
-        return ChainMap({name: io.demands[name] for name in own}, io.values)
+        asked = {name: io.demands[name] for name in own if io.demands[name] != io.values[name]}
+        return ChainMap(asked, io.values) if asked else io.values
 
     def can_reset(self, state: InterlockState, values: Values) -> bool:
         return self.is_over(values)

@@ -54,8 +54,8 @@ _CLOCK_BACK_MS = 5000
 """A clock that stands this much before the last scan has gone back, and has not just been trimmed."""
 _STALL_S, _GAP_S = 2.0, 30.0
 _CHECKPOINT_EVERY_MS = 10_000
-_CHECKPOINTS_APART_S = 0.04
-"""On the PC's own clock: less than the shortest scan, so that only a fast simulation leaves any out."""
+_CHECKPOINTS_APART_S = 0.25
+"""On the PC's own clock, and only for a simulation that is sped up. Commands, holds and doses do not wait."""
 _SIMULATED_DISK_WAIT_S = 5.0
 
 
@@ -235,9 +235,8 @@ class Engine:
         time_ms, is_due = frame.time_ms, frame.time_ms >= self._save_at_ms
         if frame.events or not self._telling.isdisjoint(frame.samples):
             self._checkpoint_at_ms = time_ms
-        if not (is_due or is_urgent) and (
-            time_ms < self._checkpoint_at_ms or time.monotonic() < self._checkpointed_s + _CHECKPOINTS_APART_S
-        ):
+        is_too_soon = self.pace.speed > 1 and time.monotonic() < self._checkpointed_s + _CHECKPOINTS_APART_S
+        if not (is_due or is_urgent) and (time_ms < self._checkpoint_at_ms or is_too_soon):
             return []
         text = saved_state.save(self.scan)
         self._checkpoint_at_ms, self._checkpointed_s = time_ms + _CHECKPOINT_EVERY_MS, time.monotonic()

@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import tomllib
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -27,8 +28,8 @@ def hurried(file):
 
 
 @contextlib.contextmanager
-def daemon(rig, recording):
-    command = [*LABCTL, "run", rig, "--broker", "off", "--web", "off", "--recording", recording]
+def daemon(rig, recording, *options):
+    command = [*LABCTL, "run", rig, "--broker", "off", "--web", "off", "--recording", recording, *options]
     with recording.with_suffix(".log").open("w+") as log, subprocess.Popen(command, stderr=log) as process:
         try:
             yield process
@@ -99,3 +100,27 @@ def test_a_rig_logs_its_figure_outlives_its_emulator_and_stops_safe(
 def level(emulator, signal):
     shown = (emulator.level(signal) or "off").split()[0]
     return shown == "on" if shown in ("on", "off") else float(shown)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["respirometer", "mbr-sidestream", "mbr-submerged", "pilot"])
+def test_a_cold_start_raises_no_alarm_and_switches_nothing_to_and_fro(tmp_path, example):
+    file, recording = tmp_path / "emulated.toml", tmp_path / "run.db"
+    warm = ["--set", "resp1.temperature_setpoint=25"] if example in ("respirometer", "pilot") else []
+    with EmulatorProcess(example, file) as emulator:
+        with daemon(hurried(file), recording, *warm):
+            wait_until(lambda: all_good(latest(recording, ["scans"])) and scans(recording) > 40, 60)
+        edges = Counter(line.split()[0] for line in emulator.changes if line.endswith((" on", " off")))
+    with Recording(recording) as opened:
+        assert not list(opened.events(kinds=["alarm"]))
+    rig = load_rig(file).program
+    # The air comes on with the safe values, and may then go off again at its loop's word.
+    steady = {name: 1 + bool(each.safe) for name, each in rig.outputs.items() if not each.pulse_s}
+    steady.pop("mbr.feed_valve", None)  # whose round begins with 4 s of concentrate
+    assert {name: count for name, count in edges.items() if count > steady.get(name, count)} == {}
+    assert not warm or edges["resp1.heater"] == 1
+
+
+def scans(recording):
+    with Recording(recording) as opened:
+        return len(opened.series("scans"))
