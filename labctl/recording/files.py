@@ -25,9 +25,7 @@ _SPARE_BYTES = 10_000_000
 def claimed(path: Path) -> Iterator[None]:
     """Lock a recording against other writers. The lock is the system's, so no crash can leave it standing."""
     if not path.parent.is_dir() or path.is_dir():
-        # A whole path may lead to a disk that is not mounted yet, and systemd never retries bad input.
-        kind = RefusedError if path.is_absolute() and not path.exists() else InputError
-        raise kind(f"{path}: cannot be a recording. Give a file in a folder that exists.")
+        raise InputError(f"{path}: cannot be a recording. Give a file in a folder that exists.")
     lock_path = path.resolve().with_name(f"{path.resolve().name}.lock")
     try:
         lock_path.touch()
@@ -64,9 +62,12 @@ def second_name(path: Path, inode: int) -> Path:
     return beside(path, f".link-{inode}")
 
 
+def links_and_copies(path: Path) -> list[Path]:
+    return [file for file in path.parent.iterdir() if file.name.startswith(f"{path.name}.link-")]
+
+
 def links(path: Path) -> list[Path]:
-    found = (file for file in path.parent.iterdir() if file.name.startswith(f"{path.name}.link-"))
-    return [file for file in found if file == second_name(path, file.lstat().st_ino)]
+    return [file for file in links_and_copies(path) if file == second_name(path, file.lstat().st_ino)]
 
 
 def unused_name(path: Path, why: str) -> Path:

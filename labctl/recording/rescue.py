@@ -11,7 +11,7 @@ from pathlib import Path
 
 from labctl.base.files import atomic_write
 from labctl.recording.database import beside
-from labctl.recording.files import links, need_room, second_name, set_aside, unused_name
+from labctl.recording.files import links, links_and_copies, need_room, second_name, set_aside, unused_name
 
 NEXT = ".next"
 
@@ -59,10 +59,17 @@ def recover(path: Path) -> str | None:
     if beside(path, NEXT).exists():
         install_next(path)
         return "the recording was being put back when labctl ended, and now it is"
-    for second in links(path):
-        if not (path.exists() and path.samefile(second)):
+    log, own = beside(path, "-wal"), links(path)
+    for second in links_and_copies(path):
+        is_same = path.exists() and second.exists() and path.samefile(second)
+        if second not in own:
+            if is_same:  # the folder was copied with its links, and this would pass for a third name
+                second.unlink()
+        elif not log.exists():
+            # Somebody took the file away with its log, and without that it lacks the last stops and doses.
+            second.unlink()
+        elif not is_same:
             return f"{put_back(path, second)}. The recording is back, with all that it held"
-    log = beside(path, "-wal")
     if log.exists() and log.stat().st_size and not (path.exists() and path.stat().st_size):
         path.touch()  # so that a damaged recording stands beside it, and no start takes itself for the first
         return f"the recording is gone but for its log, which is kept as {set_aside(path).name}-wal"

@@ -91,6 +91,38 @@ def test_a_kill_at_any_step_after_a_mishap_loses_nothing(tmp_path, mishap):
             assert not moved.samefile(path)
 
 
+def end_unclosed(path, _):
+    end_unclosed.file = begun(path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_restored", [False, True])
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_one_taken_away_with_its_log_after_a_kill_stays_away(tmp_path, is_moved, is_restored):
+    (path,) = killed_at_each_step(end_unclosed, tmp_path)
+    for name in ("a.db", "a.db-wal", "a.db-shm"):
+        path.with_name(name).rename(tmp_path / name) if is_moved else path.with_name(name).unlink()
+    if is_restored:
+        shutil.copyfile(path.with_name("older"), path)
+    assert not Recorder(path).notices
+    assert sorted(each.name for each in path.parent.iterdir()) == ["a.db"] * is_restored + ["older"]
+    if is_restored:
+        assert_whole(path, 100)
+    if is_moved:
+        assert_whole(tmp_path / "a.db")
+
+
+@pytest.mark.slow
+def test_a_folder_that_was_moved_to_another_disk_after_a_kill_goes_on_as_it_is(tmp_path):
+    (path,) = killed_at_each_step(end_unclosed, tmp_path)
+    subprocess.run(["cp", "-a", path.parent, folder := tmp_path / "copy"], check=True)
+    recorder = Recorder(folder / "a.db")
+    recorder.start()
+    assert recorder.close() is None and not recorder.notices
+    assert sorted(each.name for each in folder.iterdir()) == ["a.db", "older"]
+    assert_whole(folder / "a.db")
+
+
 def mend_damage(path, arm):
     file = begun(path)
     arm()

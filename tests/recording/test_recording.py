@@ -127,8 +127,3 @@ def test_only_one_may_claim_a_recording(tmp_path):
     ):
         pass
     assert not list(tmp_path.iterdir())
-
-
-def test_a_folder_that_may_yet_be_mounted_is_no_bad_input(tmp_path):
-    with pytest.raises(RefusedError, match="folder that exists"), claimed(tmp_path / "usb" / "a.db"):
-        pass
