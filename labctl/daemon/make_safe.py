@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from labctl.base.errors import InputError, RefusedError
-from labctl.devices.claims import Claims, claim_names
+from labctl.devices.claims import IN_USE, Claims, claim_names
 from labctl.devices.devices import Devices
 from labctl.devices.safe_levels import SafeLevel, by_device, make_old_safe, plan_for
 from labctl.rig.files import find_rig
@@ -49,6 +49,7 @@ def safe_if_refused(name_or_path: str) -> Iterator[None]:
         if not (wiring := record.read()) or not wiring.unsafe:
             raise
         _, safe, problems = asyncio.run(_write([], wiring.unsafe, record, wiring))
+        problems = [each for each in problems if IN_USE not in each]  # then that run has not ended
         done = [f"The last run did not stop cleanly, so its outputs were made safe ({len(safe)})."]
         raise InputError("\n".join([str(error), *(done if safe else ()), *problems])) from None
 

@@ -22,6 +22,7 @@ from labctl.devices.wiring import DevicePlan
 
 log = logging.getLogger("labctl.devices")
 
+IN_USE = "is in use by another labctl"
 _LOCK_FOLDER = Path("/tmp")  # on macOS, where the usual temporary folder is each user's own
 
 
@@ -54,7 +55,7 @@ class Claims:
                     for lock in _lock(key, self._owner):
                         taken.callback(lock.close)
                 except BlockingIOError:
-                    raise RefusedError(f"{device} is in use by another labctl{_holder(key)}.") from None
+                    raise RefusedError(f"{device} {IN_USE}{_holder(key)}.") from None
                 except OSError as error:
                     log.error("%s cannot be claimed: %s. Control goes on.", device, error)
                 self._held.add(name)

@@ -22,6 +22,8 @@ from labctl.base.examples import EXAMPLES
 from labctl.base.files import atomic_write
 from labctl.base.waivers import waiving
 from labctl.devices.safe_levels import SafeLevel
+from labctl.recording.database import format_of
+from labctl.recording.files import links
 from labctl.recording.reader import Recording
 from labctl.rig.outputs_only import parse_outputs
 
@@ -79,19 +81,25 @@ class LastWiring:
         folders = [Path() if self._is_example else self._rig_path.parent, *self._service_folders]
         found = []
         for path in paths or (path for folder in folders for path in folder.glob("*.db")):
+            has_log = os.path.lexists(f"{os.path.realpath(path)}-wal")  # now, since reading it makes one
             with contextlib.suppress(InputError, OSError), Recording(path) as recording:
                 for session in recording.sessions[-1:]:
                     main = next(iter(session.rig_files), None)
                     is_default = (main, path.stem) == (self._rig_path.name, session.rig_name)
                     if session.mode == "live" and (paths or is_default):
-                        found.append((path.stat().st_mtime, self._of_last_session(recording)))
+                        found.append((path.stat().st_mtime, self._of_last_session(recording, has_log)))
         return max(found, key=lambda item: item[0])[1] if found else None
 
-    def _of_last_session(self, recording: Recording) -> Wiring:
+    def _of_last_session(self, recording: Recording, has_log: bool) -> Wiring:
         session, last = recording.sessions[-1], next(recording.commands(newest_first=True), None)
-        with waiving(bounds=True):
-            outputs = tuple(parse_outputs(session.rig_files, self._rig_path.parent, self.origin)[0])
         stopped = last and last.command.target == "rig.shut_down" and last.time_ms >= session.start_ms
+        # A backup or a copy of a rig that still runs ends as a killed run does, but lacks what a kill leaves.
+        was_killed = has_log and (format_of(recording.file.db) == 1 or links(recording.path.resolve()))
+        main = next(iter(session.rig_files), None)
+        is_own = main == self._rig_path.name and (stopped or was_killed)
+        origin = self.origin if is_own else f"the {main} that is recorded in {recording.path.name}"
+        with waiving(bounds=True):
+            outputs = tuple(parse_outputs(session.rig_files, self._rig_path.parent, origin)[0])
         return Wiring(outputs, () if stopped else outputs)
 
     def begin(self, outputs: Sequence[SafeLevel], old: Sequence[SafeLevel]) -> None:

@@ -80,6 +80,24 @@ def test_a_run_that_left_no_record_is_read_from_its_recording(lab):
         lab.becomes(PUMP, "on", "off")
 
 
+@pytest.mark.parametrize("how", ["a backup", "a copy", "another rig file"])
+def test_a_recording_that_this_rig_file_did_not_leave_here_moves_no_output(lab, tmp_path, how):
+    with lab.running():
+        lab.wait_recorded()
+    recording, folder = lab.file.with_name("lab.db"), tmp_path / "elsewhere"
+    folder.mkdir()
+    if how == "a backup":
+        labctl("backup", recording, "-o", folder / "lab.db")
+    for ending in ("", "-wal") if how == "a copy" else ():
+        shutil.copy(f"{recording}{ending}", folder)
+    # The last is what `labctl emulate` writes: it has the rig's name, and so its recording.
+    lab.file = lab.file.with_name("trial.toml") if how == "another rig file" else folder / "rig.toml"
+    with lab.running("spare.relay1") as daemon:
+        wait_until(lambda: "has left the rig file" in daemon.log)
+        assert "was driven from" in daemon.log
+    assert lab.edges(PUMP) == ["on"]
+
+
 def test_after_a_clean_stop_there_is_nothing_to_do(lab):
     with lab.running() as daemon:
         daemon.stop()

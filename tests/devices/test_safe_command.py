@@ -112,3 +112,10 @@ def test_a_start_that_is_refused_makes_safe_what_a_kill_left_on(lab):
     with pytest.raises(InputError, match=r"(?s)rulez.*were made safe"), safe_if_refused(str(lab.file)):
         load_rig(lab.file)
     lab.becomes(PUMP, "on", "off")
+
+
+def test_a_start_that_is_refused_beside_a_running_daemon_says_only_why(lab):
+    with lab.running():
+        replace(lab, '"rules"', '"rulez"')
+        assert "safe" not in labctl("run", lab.file, expect=2).stderr.replace(str(lab.file), "")
+        assert lab.edges(PUMP) == ["on"]
