@@ -15,8 +15,13 @@ def show_ml(volume_ml: float | None) -> str:
 def dose_warning(events: Sequence[Event]) -> str | None:
     """One warning for all such doses among `events`, without its last full stop."""
     # A recipe's dose has both kinds of event, unless the period ends between the two.
-    odd = [e for e in events if e.kind == "dose_outcome"]
-    odd = odd or [e for e in events if e.kind == "dose" and e.data.get("outcome")]
+    told_s = {e.data["outcome"]: e.time_s for e in events if e.kind == "dose_outcome"}
+    odd = [
+        e
+        for e in events
+        if e.kind == "dose_outcome"
+        or (e.kind == "dose" and "outcome" in e.data and e.time_s > told_s.get(e.data["outcome"], -1))
+    ]
     if not odd:
         return None
     named = [_describe(event) for event in odd[:_MOST_NAMED]]

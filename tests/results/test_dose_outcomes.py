@@ -81,3 +81,8 @@ def test_what_the_wire_tells_of_an_output_is_not_taken_for_it(plain):
     with open_source(plain, TableOptions()) as source:
         assert "rig.line_acid_open_time" in source.recording.signals
         assert source.candidates(Wanted("time", "--time", "s", "open")) == []
+
+
+def test_a_dose_whose_outcome_came_after_the_period_is_named_beside_others(plain, tmp_path):
+    (warning,) = said(with_events(plain, tmp_path, outcome(100, "not sent", 0), dose(300, "cut")))
+    assert "2 doses" in warning and "acetate at 5 min, cut" in warning
