@@ -9,7 +9,7 @@ from labctl.base.errors import InputError, RefusedError
 
 @contextlib.contextmanager
 def retry_if_unreachable() -> Iterator[None]:
-    """A file that cannot be opened is no bad input: its disk or share may come a moment later."""
+    """A file or a port that cannot be opened is no bad input: it may be there, or free, a moment later."""
     import ssl
 
     try:

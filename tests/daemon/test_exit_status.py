@@ -7,8 +7,9 @@ import pytest
 
 from labctl.base.errors import RefusedError
 from labctl.base.listening import listen
+from labctl.cli._retry import retry_if_unreachable
 from support import labctl, reserved_port
-from support.replays import SMALL
+from support.replays import SMALL, simulate
 
 OFF = ("--broker", "off", "--web", "off")
 TLS = f"mqtts://127.0.0.1:{reserved_port()}"
@@ -26,13 +27,22 @@ def test_a_port_that_is_taken_is_worth_a_retry(tmp_path, option):
         assert "in use" in run(tmp_path, option[0], option[1].format(taken.getsockname()[1]), expect=1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["view", "demo"])
+def test_to_other_commands_it_is_bad_input_as_ever(tmp_path, command):
+    words = [simulate(tmp_path / "a.db", 5)] if command == "view" else ["--broker", "off"]
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        web = f"127.0.0.1:{taken.getsockname()[1]}"
+        assert "in use" in labctl(command, *words, "--web", web, expect=2).stderr
+
+
 @pytest.mark.parametrize("failure", ["EADDRNOTAVAIL", "EMFILE"])
 def test_an_address_that_is_not_there_yet_is_worth_a_retry(monkeypatch, failure):
     def fail(*_, **__):
         raise OSError(getattr(errno, failure), failure)
 
     monkeypatch.setattr(socket, "create_server", fail)
-    with pytest.raises(RefusedError, match=failure):
+    with pytest.raises(RefusedError, match=failure), retry_if_unreachable():
         listen("127.0.0.1", 8080, "the dashboard", "--web")
 
 
@@ -69,6 +79,7 @@ def test_so_is_any_error_of_the_system(tmp_path):
         (("--broker", TLS), 'mqtt.ca_file = "rig.toml"', "rig.toml"),
         (("--broker", "embedded:99999"), "", "rig.toml"),
         (("--recording", "."), "", "rig.toml"),
+        (("--recording", f"{SMALL}/a.db"), "", "rig.toml"),
     ],
 )
 def test_what_only_a_person_can_mend_is_not(tmp_path, options, top, rig):
