@@ -114,8 +114,13 @@ class Campaign:
         world.layout.write(world.folder, self._bench.devices(), has_least_times)
         world.on_dose = None
         world.note("start", release, has_least_times)
+        could_not_reach_old_wiring = world.links["board"] != "ok" and any(
+            entry.kind == "edit" and entry.args[0].startswith(("rewire", "remove mixer"))
+            for entry in world.log()
+        )
         status = self._bench.live(world, steps, release, stumble)
-        return 0 if status == 1 and set(world.links.values()) | {world.disk} != {"ok"} else status
+        may_complain = could_not_reach_old_wiring or {*world.links.values(), world.disk} != {"ok"}
+        return 0 if status == 1 and may_complain else status
 
     def shrink(self, outcome):
         """Leave out runs of steps, and then single ones, for as long as the same thing goes wrong."""

@@ -27,6 +27,8 @@ from support.oracle.model import Model
 
 _POLLS_TO_ACT = 3
 _MOST_IDLE_SWITCHINGS = 3
+_OLD_WIRING_RETRY_S = 35
+"""A channel that left the rig file, and was out of reach at the start, is under an alarm meanwhile."""
 
 
 class Broken(Exception):
@@ -54,6 +56,7 @@ class Judge:
         self.model, self._log = Model(layout, slack_s), log
         self.doses, self.tested = [], set()
         self._answers = {entry.args[0]: entry.args[1:] for entry in log if entry.kind == "answer"}
+        self._release, self._sent = None, []
         self._levels = dict.fromkeys(CHANNELS, 0)
         self._wired, self._ever_wired, self._allowed = {}, set(), {}
         self._life, self._polls, self._board_is_ok, self._board_was_lost = 0, 0, True, False
@@ -100,6 +103,7 @@ class Judge:
             case "link", "board", state:
                 self._board_is_ok, self._wrong = state == "ok", {}
                 self._board_was_lost = True
+                self._old_wiring_scans = _OLD_WIRING_RETRY_S / model.layout.scan_s
                 self._mixer_disturbed_s = model.now_s + 6  # until it has connected again
             case ["damage"]:
                 if self._release == "0.1.0":  # which kept its wiring nowhere else
@@ -119,8 +123,11 @@ class Judge:
         return None
 
     def _begin_life(self, release):
+        if self._release == "0.1.0" and any(words[0] == "recipe" for words in self._sent):
+            self.model.upgraded_in_a_recipe()
         self._release, self._life, self._polls_at_start = release, self._life + 1, self._polls
         self._unanswered, self._was_fit = {}, True
+        self._old_wiring_scans = 2 if self._board_is_ok else _OLD_WIRING_RETRY_S / self.model.layout.scan_s
         self._wrong = {}
         self._mixer_switched_s, self._mixer_disturbed_s = -math.inf, self.model.now_s
         self._recent = {output: {} for output in OUTPUTS}
@@ -139,6 +146,7 @@ class Judge:
         for each in others:
             each[2] = False
         self._unanswered[number] = [id_, words, not others]
+        self._sent.append(words)
         self.model.command(words, id_)
 
     def _look(self):
@@ -225,7 +233,9 @@ class Judge:
                 self._judge_level(channel, output, self._levels[channel])
             elif output in OUTPUTS and channel in self._ever_wired:
                 self._count("held", "a channel that left", channel)
-                if self._persists(channel, self._levels[channel] != safe_level(output), 2):
+                if self._persists(
+                    channel, self._levels[channel] != safe_level(output), self._old_wiring_scans
+                ):
                     raise Broken("held", "a channel that left the rig is not safe", f"{output} on {channel}.")
 
     def _judge_level(self, channel, output, level):

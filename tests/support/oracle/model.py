@@ -389,6 +389,10 @@ class Model:
         if by_s < 0:
             self._place("doubt", "rig", OUTPUTS, self._has_recorded)
 
+    def upgraded_in_a_recipe(self):
+        """The files of 0.1.0 may not tell how far it had come."""
+        self._place("doubt", "rig", OUTPUTS, False)
+
     def damage(self):
         for hold in self.holds.values():
             hold.doubt()

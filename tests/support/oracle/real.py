@@ -15,7 +15,7 @@ from support.oracle.play import Player
 
 _FLASH = 0x200
 """Written to this plus a coil's address, a number of tenths of a second gives a pulse, as on a Waveshare."""
-_FLOW_STEP = 0.01
+_FLOW_STEP = 0.1
 
 
 def _channel(channel, name):

@@ -33,12 +33,15 @@ class _Waiter:
         if threading.current_thread() is threading.main_thread():
             _pass_time(self.deadline_s, lambda: self.woken)
         else:
-            self.turn = threading.Lock()
-            self.turn.acquire()
-            _parked.append(self)
+            self.park()
             _baton.release()
             self.turn.acquire()
         return self.woken
+
+    def park(self):
+        self.turn = threading.Lock()
+        self.turn.acquire()
+        _parked.append(self)
 
 
 def _monotonic():
@@ -95,8 +98,10 @@ def patch_threads():
 
     def start_in_turn(thread):
         run, thread.ended = thread.run, threading.Event()
+        (first := _Waiter(0)).park()
 
         def run_and_hand_back():
+            first.turn.acquire()
             try:
                 run()
             finally:
@@ -105,7 +110,6 @@ def patch_threads():
 
         thread.run, thread._started.wait = run_and_hand_back, lambda: None
         start(thread)
-        _baton.acquire()
 
     def join_in_turn(thread, timeout=None):
         if thread.ended.wait(timeout):

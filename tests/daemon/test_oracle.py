@@ -1,0 +1,64 @@
+"""A short run of the check in support/oracle. benchmarks/oracle.py has the long one, and reruns a failure."""
+
+import collections
+import sys
+
+import pytest
+
+from support import lacking
+from support.oracle.campaign import Campaign
+from support.oracle.real import Real
+from support.oracle.releases import has_0_1_0
+from support.oracle.virtual import Virtual
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks, and sets limits as Linux does")
+RULES = {"held", "lasting", "doses", "chatter", "kept", "alive"}
+
+
+def _need_0_1_0():
+    if not has_0_1_0():
+        lacking("the history of this repository, back to release 0.1.0")
+
+
+def _assert_no_rule_is_broken(bench, seeds, without=()):
+    tested = collections.Counter()
+    with Campaign(bench) as campaign:
+        for seed in seeds:
+            outcome = campaign.run_seed(seed, without)
+            if outcome.broken:
+                pytest.fail(f"Seed {seed}: {campaign.shrink(outcome) if bench is Virtual else outcome}")
+            tested += outcome.tested
+    assert {rule for rule, _ in tested} >= RULES
+
+
+def test_a_few_sequences_break_no_rule():
+    _assert_no_rule_is_broken(Virtual, range(5), without=["release"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 50])
+def test_many_sequences_break_no_rule(first):
+    _need_0_1_0()
+    _assert_no_rule_is_broken(Virtual, range(first, first + 50))
+
+
+@pytest.mark.slow
+def test_real_kills_break_no_rule():
+    _assert_no_rule_is_broken(Real, range(3), without=["release"])
+
+
+@pytest.mark.slow
+def test_the_faults_of_0_1_0_are_found():
+    _need_0_1_0()
+    faults = {
+        "3 estop rig; 3 kill; 0 edit rename tank; 6 note": "lasting",
+        "3 recipe clean; 8 start tank; 6 note": "held",
+        "3 kill; 0 edit rewire heater; 8 note": "held",
+        "3 recipe spike; 4 term": "doses",
+        "3 probe level 999; 8 note": "chatter",
+        "3 set feed_rate 50; 1 clash; 8 note": "kept",
+        "3 stop feeding 2; 12 note": "alive",
+    }
+    with Campaign(Virtual, "0.1.0") as campaign:
+        broken = {steps: campaign.run(steps.split("; ")).broken for steps in faults}
+    assert {steps: each and each.rule for steps, each in broken.items()} == faults
