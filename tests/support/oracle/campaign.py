@@ -114,13 +114,8 @@ class Campaign:
         world.layout.write(world.folder, self._bench.devices(), has_least_times)
         world.on_dose = None
         world.note("start", release, has_least_times)
-        could_not_reach_old_wiring = world.links["board"] != "ok" and any(
-            entry.kind == "edit" and entry.args[0].startswith(("rewire", "remove mixer"))
-            for entry in world.log()
-        )
         status = self._bench.live(world, steps, release, stumble)
-        may_complain = could_not_reach_old_wiring or {*world.links.values(), world.disk} != {"ok"}
-        return 0 if status == 1 and may_complain else status
+        return 0 if status == 1 and _may_complain(world) else status
 
     def shrink(self, outcome):
         """Leave out runs of steps, and then single ones, for as long as the same thing goes wrong."""
@@ -133,6 +128,13 @@ class Campaign:
                 else:
                     at += size
         return outcome
+
+
+def _may_complain(world):
+    """A clean stop exits with 1 for lost data, or if a channel, past or present, may not be safe."""
+    happened = [f"{entry.kind} {entry.args[0]}" for entry in world.log() if entry.kind in ("edit", "link")]
+    has_old_wiring = any(each.startswith(("edit rewire", "edit remove mixer")) for each in happened)
+    return {*world.links.values(), world.disk} != {"ok"} or (has_old_wiring and "link board" in happened)
 
 
 def _spoil(path):
