@@ -21,6 +21,7 @@ from support.oracle.layout import (
     MIXING_SCANS,
     OUTPUTS,
     PULSES,
+    STALE_SCANS,
     safe_level,
 )
 from support.oracle.model import Model
@@ -253,7 +254,8 @@ class Judge:
                     self._count("kept", "setpoint after a restart", output)
         else:
             self._wrong.pop(output, None)
-            patience = {"acid": MIXING_SCANS, "mixer": LEAST_SCANS}.get(output, 0)
+            # A dose waits for the mixing, and then for a new reading.
+            patience = {"acid": MIXING_SCANS + STALE_SCANS, "mixer": LEAST_SCANS}.get(output, 0)
             if self._persists(f"{output} idle", not self._was_allowed(output, level), patience):
                 raise Broken("alive", f"{output} stays safe", f"It should be one of {sorted(levels)}.")
 
