@@ -39,14 +39,12 @@ def alarms(engine):
     return {alarm["name"] for alarm in engine.scan.alarms.standing() if alarm["active"]}
 
 
-def wire_of(engine):
-    """Every pulse that reaches the hardware."""
+def wire_of(engine, output="resp1.dose_pump"):
+    """Every pulse of `output` that reaches the hardware."""
     pulses, write = [], engine.hardware.write
 
     def spy(outputs, pulses_s):
-        pulses.extend(
-            (name, seconds) for name, seconds in pulses_s.items() if seconds and "dose_pump" in name
-        )
+        pulses.extend(filter(None, [pulses_s.get(output)]))
         write(outputs, pulses_s)
 
     engine.hardware.write = spy
@@ -195,8 +193,9 @@ async def test_a_hook_that_fails_does_not_end_the_scan(tmp_path):
 
 async def test_a_clean_stop_records_what_it_left_of_a_dose(tmp_path):
     async with running(path := tmp_path / "a.db", QUICK, **LIVE) as engine:
+        pulses = wire_of(engine, "resp1.acid")
         await send(engine, "set", "resp1.acid", "1")
-        await until(lambda: "resp1.acid" in engine.hardware._open)
+        await until(lambda: pulses)
         await scans(engine, 3)
     with Recording(path) as recording:
         [cut] = recording.events(kinds=["dose_outcome"])
