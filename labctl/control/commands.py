@@ -1,5 +1,7 @@
 """Operator commands (set, start, stop, reset...). `prepare` checks one; only its effect changes anything."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Collection, Mapping
 
 from labctl.base.errors import InputError, RefusedError, suggest
@@ -14,6 +16,8 @@ from labctl.control.setting import LONGEST_MANUAL_S, Prepared, prepare_set
 LONGEST_SHELF_S = 7 * 86_400
 _DEFAULT_SHELF_S = 8 * 3600
 _SHORTEST_S = 0.1
+_NO_VALUES = ("none", "1", "true", "on", "press")
+"""What the buttons of MQTT panels send."""
 
 
 def is_stop(command: Command) -> bool:
@@ -60,7 +64,7 @@ def only_options(command: Command, *known: str) -> None:
 def nothing_more(command: Command) -> None:
     """Refuse a value or an option, for an action that takes none."""
     only_options(command)
-    if command.value is not None:
+    if str(command.value).lower() not in _NO_VALUES:
         raise InputError(f"{command.target} takes no value, and was given {command.value!r:.40}")
 
 
@@ -88,10 +92,10 @@ def _chosen(apparatus: str, command: Command, names: Collection[str], what: str)
 
 
 def _doubts(scan: ScanState, apparatus: str, command: Command) -> list[Hold]:
-    """The holds of a restart that this command releases. Only one for a whole apparatus does."""
-    action = command.target.partition(".")[2]
-    holds = scan.holds.all("restart") if command.value is None else []
-    return [hold for hold in holds if action in hold.actions and apparatus in (RIG, hold.apparatus)]
+    """The holds of a restart that this command releases."""
+    said = command.target.partition(".")[2] + ("" if command.value is None else f" {command.value}")
+    holds = scan.holds.all("restart")
+    return [hold for hold in holds if said in hold.actions and apparatus in (RIG, hold.apparatus)]
 
 
 def _start(scan: ScanState, apparatus: str, command: Command) -> Effect:
@@ -126,9 +130,11 @@ def _start(scan: ScanState, apparatus: str, command: Command) -> Effect:
 def _halt(scan: ScanState, blocks: Collection[str], for_s: float | None = None) -> None:
     holds = scan.holds
     for name in blocks:
-        standing = holds.get("operator", name)
-        # A stop for a while must not put an end to one that was for good.
-        holds.place(holds.operator_stop(name, None if standing and not standing.for_s else for_s))
+        stop, standing = holds.operator_stop(name, for_s), holds.get("operator", name)
+        # A stop for a while must not put an end to one that was to last longer.
+        if standing and (standing.left_s(scan.io.now) or math.inf) > (for_s or math.inf):
+            stop = dataclasses.replace(standing, admits=stop.admits)
+        holds.place(stop)
         if not (for_s or scan.program.blocks[name].autostart):
             holds.place(holds.not_started(name))
 
@@ -158,17 +164,20 @@ def _estop(scan: ScanState, apparatus: str, command: Command) -> Prepared:
             scan.back_to_auto(hold.outputs, hold.reason)
 
     remark = f"all of {apparatus} is stopped until `reset`: an emergency stop takes no value and no option"
-    return Prepared(effect, command.value, remark if command.options or command.value is not None else None)
+    is_plain = not command.options and str(command.value).lower() in _NO_VALUES
+    return Prepared(effect, command.value, None if is_plain else remark)
 
 
 def _reset(scan: ScanState, apparatus: str, command: Command) -> Effect:
     """Reset the named interlock, or the emergency stop and every interlock whose cause has gone."""
     only_options(command)
     interlocks, states = scan.program.interlocks, scan.interlocks.states
-    tripped = [name for name in _chosen(apparatus, command, interlocks, "interlock") if states[name].tripped]
+    doubts = _doubts(scan, apparatus, command)
+    named = [] if doubts and command.value else _chosen(apparatus, command, interlocks, "interlock")
+    tripped = [name for name in named if states[name].tripped]
     ready = [name for name in tripped if interlocks[name].can_reset(states[name], scan.io.values)]
     stops = [hold for hold in scan.holds.all("emergency stop") if apparatus in (RIG, hold.subject)]
-    released = (stops if command.value is None else []) + _doubts(scan, apparatus, command)
+    released = (stops if command.value is None else []) + doubts
     if tripped and not ready and not released:
         raise RefusedError(f"the cause of {', '.join(tripped)} has not gone")
 

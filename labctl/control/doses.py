@@ -165,6 +165,7 @@ class Doses:
                 f"dose {dose.number}, {dose.volume_ml:.4g} mL of {name}, {text}{why and ': '}{why}",
                 signal=name,
                 number=dose.number,
+                asked_s=dose.asked_s,
                 outcome=dose.outcome,
                 asked_ml=round(dose.volume_ml, 4),
                 given_ml=None if given_ml is None else round(given_ml, 4),

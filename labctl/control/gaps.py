@@ -87,7 +87,7 @@ def doubt(
     actions: tuple[str, ...] = ("reset", "start"),
 ) -> Hold:
     """The hold for one thing that a restart could not keep. With no outputs, it only raises the alarm."""
-    places = {name.partition(".")[0] for name in (*outputs, *blocks)} & set(scan.program.apparatus)
+    places = {name.partition(".")[0] for name in (*outputs, *blocks) or [topic]} & set(scan.program.apparatus)
     where = min(places) if len(places) == 1 else RIG
     release = f"by `{where}.{actions[0]}`"
     held = tuple(sorted(outputs)), tuple(sorted(blocks))
@@ -103,8 +103,9 @@ def raise_doubt(scan: ScanState, hold: Hold) -> None:
 
 def orphan(scan: ScanState, hold: Hold, outputs: Collection[str], blocks: Collection[str]) -> Hold:
     """The hold that takes over from one whose owner can no longer release it."""
-    # A start must not pass for the word that a module or a dosing line is back in its place.
-    actions = ("reset",) if hold.owner in ("recipe", "calibration") else ("reset", "start")
+    # A routine command must not pass for the word that a module or a dosing line is back in its place.
+    by_name = {"recipe": ("reset guard",), "calibration": ("reset calibration",)}
+    actions = by_name.get(hold.owner, ("reset", "start"))
     reason = f"a hold has lost its owner ({hold})"
     return doubt(scan, f"{hold.owner} {hold.subject}", reason, outputs, blocks, actions)
 

@@ -40,6 +40,9 @@ class Hold:
     def apparatus(self) -> str:
         return self.subject.partition(".")[0]
 
+    def left_s(self, now_s: float) -> float | None:
+        return self.for_s if self.until_s is None else self.until_s - now_s
+
     def __str__(self) -> str:
         if self.owner == "emergency stop":
             return self.owner

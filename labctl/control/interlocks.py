@@ -131,6 +131,8 @@ class Cap(Interlock):
             # The margin keeps a steady demand from raising the alarm afresh with every pulse.
             if state.tripped and not self.latch and _total_ml(state) <= 0.8 * self.most:
                 state.tripped = False
+        if not (state.doses or self.latch):  # as when an edit has made a cap of another interlock
+            state.tripped = False
         return self._reason if state.tripped else None
 
     def forbids(self, state: InterlockState, output: str, volume_ml: float, now: float) -> str | None:

@@ -24,6 +24,9 @@ class Override:
     until_s: float | None = None
     """Set by the first scan that writes it, so that it lasts the time that was asked."""
 
+    def left_s(self, now_s: float) -> float:
+        return self.for_s if self.until_s is None else self.until_s - now_s
+
 
 @dataclass
 class Dose:

@@ -113,6 +113,8 @@ def _again(hold: Hold, scan: Scan) -> Hold | None:
     if hold.owner == "interlock" and name in program.interlocks and program.interlocks[name].latch:
         return hold_of(name, program.interlocks[name], hold.reason, is_tripped=True)
     if hold.owner in ("operator", "recipe", "rig file") and name in scan.controls(RIG):
+        if hold.owner == "rig file" and program.blocks[name].autostart:
+            return scan.holds.operator_stop(name)
         return dataclasses.replace(hold, outputs=program.blocks[name].outputs)
     return None
 

@@ -16,6 +16,7 @@ def migrated(old: Json, program: Program) -> Json:
     outputs, values, now_s = old["outputs"], old["values"], old["time_ms"] / 1000
     recipes = [state for kind, state in old["blocks"].values() if kind == "recipes"]
     by_recipe = {name for state in recipes for name in state["changes"]["overrides"]}
+    holds = _holds(old, Scan(program))
     overrides = {
         name: {
             "value": value,
@@ -32,7 +33,7 @@ def migrated(old: Json, program: Program) -> Json:
         for name, end_s in outputs["pulse_ends_s"].items()
     }
     safeguards = {
-        "holds": [dataclasses.asdict(hold) for hold in _holds(old, recipes, Scan(program))],
+        "holds": [dataclasses.asdict(hold) for hold in holds],
         "interlocks": outputs["interlocks"],
         "doses": {"totals_ml": outputs["totals_ml"], "latest": latest},
         "overrides": overrides,
@@ -55,22 +56,24 @@ def migrated(old: Json, program: Program) -> Json:
     }
 
 
-def _holds(old: Json, recipes: list[Json], scan: Scan) -> list[Hold]:
-    program, holds = scan.program, scan.holds
-    by_recipe = {
-        name: holds.recipe_stop(name, state["run"]["name"] if state["run"] else "a recipe", changes["guard"])
-        for state in recipes
-        for changes in [state["changes"]]
-        for name, ran in changes["blocks"].items()
-        if ran
-    }
-    running = {
-        name.partition(".")[0]
-        for name, (kind, state) in old["blocks"].items()
-        if kind == "recipes" and state["run"]
-    }
-    found = [*map(scan.emergency_stop, old["emergency_stops"]), *by_recipe.values()]
-    for name in set(old["stopped"]) - by_recipe.keys():
+def _holds(old: Json, scan: Scan) -> list[Hold]:
+    program, holds, stopped = scan.program, scan.holds, set(old["stopped"])
+    found, running = list(map(scan.emergency_stop, old["emergency_stops"])), set()
+    for owner, (kind, state) in old["blocks"].items():
+        if kind != "recipes":
+            continue
+        apparatus, run, changes = owner.partition(".")[0], state["run"], state["changes"]
+        stopped -= {name for name, ran in changes["blocks"].items() if ran}
+        running |= {apparatus} if run else set()
+        # A recipe did not note the blocks that it found stopped, and its guard is about them too.
+        for name in program.within(apparatus, stopped - {owner}) if changes["guard"] else ():
+            if not run or name.partition(".")[2] in run["text"]:
+                changes["blocks"][name] = True
+        recipe = run["name"] if run else "a recipe"
+        found += [
+            holds.recipe_stop(n, recipe, changes["guard"]) for n, ran in changes["blocks"].items() if ran
+        ]
+    for name in stopped:
         if name in program.blocks and not program.blocks[name].autostart:
             found.append(holds.not_started(name))
         elif name.partition(".")[0] in running:  # whose overrides went through any stop

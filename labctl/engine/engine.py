@@ -137,8 +137,7 @@ class Engine:
             await self.hardware.start()
             await self._scan_until(self.pace.start_ms + duration_s * 1000)
         finally:
-            for name in list(self._pulses.waiting):
-                self._pulses.withdraw(name)
+            self._pulses.withdraw_all()
             unsafe = await self.hardware.stop()
             for problem in unsafe:
                 log.error("%s", problem)
@@ -262,6 +261,7 @@ class Engine:
         if lost_s < _STALL_S:
             return
         if lost_s >= _GAP_S or 0 < within_s < lost_s:
+            self._pulses.withdraw_all()
             self.dispatcher.tell_scan(SLEPT)
         else:
             self.live.time_ms = time_ms

@@ -11,6 +11,7 @@ from labctl.control import gaps
 from labctl.control.interlocks import hold_of
 from labctl.control.output import total_signal
 from labctl.control.program import RIG, emergency_signal, running_signal
+from labctl.control.recipes.state import RecipesState
 from labctl.control.scan import Scan
 from labctl.engine.rerun import scan_before
 from labctl.recording.reader import Recording
@@ -34,6 +35,10 @@ def last_scan(recording: Recording, end_ms: int, rig: Rig) -> Scan | None:
     }
     _end_what_went_otherwise(scan, recorded)
     _take_safeguards(scan, recorded)
+    for state in scan.states.values():
+        progress = state.run.progress if isinstance(state, RecipesState) and state.run else None
+        if progress and (progress.stage, progress.stage_began_s) == ("pumping", scan.io.now):
+            progress.stage = "pumped"  # the event of its dose was still to come
     return scan
 
 

@@ -25,7 +25,7 @@ class Pulses:
             self._hardware.write({}, cuts)
         for name in list(self.waiting):
             if name in pulses_s or self._scan.io.values[RECORDING_OK] is False:
-                self.withdraw(name)
+                self._withdraw(name)
         for name, seconds in pulses_s.items():
             if seconds:
                 self.waiting[name], self._asked_at[name] = seconds, self._scan.time_ms
@@ -35,7 +35,11 @@ class Pulses:
         written.add_done_callback(partial(self._send, dict(self._asked_at)))
         return written
 
-    def withdraw(self, name: str) -> None:
+    def withdraw_all(self) -> None:
+        for name in list(self.waiting):
+            self._withdraw(name)
+
+    def _withdraw(self, name: str) -> None:
         del self.waiting[name]
         self._supply(open_time_signal(name), 0.0)
 

@@ -62,8 +62,8 @@ def find_resume_point(path: Path, rig: Rig, mode: Mode) -> Found:
     if point:
         return Found(point, point.doubt)
     # The start that set it aside may have been killed before it had recorded its doubt.
-    was_damaged = any(path.parent.glob(f"{glob.escape(path.stem)}.damaged-*{glob.escape(path.suffix)}"))
-    return Found(None, _LOST if was_damaged else None)
+    damaged = sorted(path.parent.glob(f"{glob.escape(path.stem)}.damaged-*{glob.escape(path.suffix)}"))
+    return Found(None, f"{_LOST} (see {damaged[-1].name})" if damaged else None)
 
 
 def read_resume_point(path: Path, rig: Rig, mode: Mode | None) -> ResumePoint | None:

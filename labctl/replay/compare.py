@@ -5,7 +5,7 @@ moment may be made by a later scan, and waits here until that scan has had its t
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,14 +61,20 @@ class Comparison:
         firsts = (tally.first for tally in (*self.tallies.values(), *self.events.values()) if tally.first)
         return min(firsts, key=lambda difference: difference.time_ms, default=None)
 
-    def begin(self, stretch: Stretch, signals: Iterable[Signal]) -> None:
+    def begin(self, stretch: Stretch, signals: Sequence[Signal]) -> None:
         self.flush()
+        # A dose that was under way at a kill gets its sample from the first scan after it.
+        doses = {
+            name: self._tracks.pop(name).recorded
+            for name in [signal.name for signal in signals if signal.role == Role.OUTPUT and not signal.held]
+            if name in self._tracks and stretch.entry == "restart"
+        }
         if stretch.entry != "saved":  # or else a scan that cannot be replayed may have made them
             self._give_up_samples()
         self._tracks = {signal.name: _Track(signal, self.tallies[signal.name]) for signal in signals}
         self._next_ms = stretch.start_ms
         for name, track in self._tracks.items():
-            self.signals[name] = track.signal
+            self.signals[name], track.recorded = track.signal, doses.get(name, EMPTY)
             if track.signal.held and name in self._recording.signals:
                 before = self._recording.last_sample(name, stretch.start_ms - 1)
                 track.recorded = self._look_up(track.signal, before.time_ms)

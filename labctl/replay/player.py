@@ -78,6 +78,10 @@ class Player:
             self._check_settings()
         if session.version != VERSION and session.mode != "imported":
             self.note(f"This was recorded by labctl {session.version}, and is replayed by {VERSION}.")
+        if session.version == "0.1.0" and session.mode != "imported":
+            self.note(
+                "In that release a recipe's stop began one scan later, and an override ended one sooner."
+            )
         self.scan = self._scan_for(stretch)
         self._follow_record(stretch)
         self._keep_at_ms, self._kept = self._state_ms(self._gap_after(stretch.end_ms)), None

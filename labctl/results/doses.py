@@ -34,6 +34,6 @@ def dose_warning(events: Sequence[Event]) -> str | None:
 
 
 def _describe(event: Event) -> str:
-    data = event.data
-    text = f"{data.get('signal') or data['substance']} at {show_duration(event.time_s)}, {data['outcome']}"
+    data, asked_s = event.data, event.data.get("asked_s", event.time_s)
+    text = f"{data.get('signal') or data['substance']} at {show_duration(asked_s)}, {data['outcome']}"
     return f"{text} ({data['given_ml']:.4g} of {show_ml(data['asked_ml'])})" if data.get("given_ml") else text

@@ -161,6 +161,8 @@ def test_a_setpoint_that_no_longer_fits_goes_back_alone_and_raises_an_alarm(edit
     ]
     assert active(bench) == {"rig.in_doubt"} and "resp1.do_low is back at 3 mg/L" in told(bench, "doubt")
     assert bench["resp1.sawtooth_running"]
+    bench.do("resp1.reset")
+    assert not bench["rig.in_doubt"]
 
 
 PUMP_RIG = """
@@ -249,4 +251,25 @@ def test_the_guard_of_a_recipe_that_is_lost_stands_until_it_is_reset(monkeypatch
         lab.do("start")
     assert not lab["heating_running"] and lab["recipes_running"]
     lab.do("reset")
+    assert not lab["heating_running"]
+    lab.do("reset", "guard")
     assert lab["heating_running"]
+
+
+def test_a_tripped_limit_that_becomes_a_cap_lets_go():
+    limit = (
+        '{ type = "cap", holds = ["acid", "base"], most = "60 mL", per = "1 h",',
+        '{ when = "ph > 3", holds = ["acid"],',
+    )
+    bench = SteppedRig("respirometer", limit)
+    assert bench["resp1.titrant_cap"]
+    bench.restart(5, rig("respirometer"))
+    assert not bench["resp1.titrant_cap"]
+
+
+def test_a_block_that_now_starts_by_itself_starts_with_its_apparatus():
+    bench = SteppedRig("respirometer", ("blocks.heating]", "blocks.heating]\nautostart = false"))
+    bench.restart(5, rig("respirometer"))
+    assert not bench["resp1.heating_running"]
+    bench.do("resp1.start")
+    assert bench["resp1.heating_running"]

@@ -222,3 +222,19 @@ def test_a_failed_recipe_block_keeps_its_guard(monkeypatch):
     lab.do("confirm")
     lab.run(2)
     assert lab["heating_running"]
+
+
+def test_a_short_stop_does_not_end_a_longer_one():
+    bench = SteppedRig("respirometer")
+    bench.do("resp1.stop", "heating", **{"for": "1 min"})
+    bench.run(5)
+    bench.do("resp1.stop", **{"for": "2 s"})
+    assert bench.until(lambda: bench["resp1.heating_running"], 100) == 56
+
+
+@pytest.mark.parametrize("value", [1, True, "PRESS", "on"])
+def test_the_payload_of_a_button_is_no_value(value):
+    bench = SteppedRig("mbr-submerged")
+    bench.do("mbr.waste", value)
+    bench.step()
+    assert bench["mbr.wasting"]

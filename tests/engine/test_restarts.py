@@ -243,3 +243,15 @@ def test_check_says_what_an_edit_will_do_to_the_saved_state(tmp_path):
     said = labctl("check", file).stdout
     assert "Alarm: resp1.do_low is back at 3 mg/L" in said and "resp2 is now right" in said
     assert recording.read_bytes() == before
+
+
+async def test_a_dose_under_way_at_a_kill_is_unknown_also_in_a_replay(tmp_path):
+    async with killed_after(path := tmp_path / "a.db", QUICK, **LIVE) as engine:
+        pulses = wire_of(engine, "resp1.acid")
+        await send(engine, "set", "resp1.acid", "1")
+        await until(lambda: pulses)
+    async with running(path, QUICK, **LIVE) as engine:
+        assert (
+            engine.seen("dose_outcome", outcome="unknown") and engine.scan.io.values["resp1.acid_volume"] == 0
+        )
+    await asyncio.to_thread(assert_identical, path)

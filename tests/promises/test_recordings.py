@@ -23,7 +23,11 @@ import pandas as pd
 import pytest
 
 from labctl import open_recording
+from labctl.base.errors import RefusedError
+from labctl.base.frames import Command
 from labctl.control import saved_state
+from labctl.control.resume import Handover, resume
+from labctl.control.scan import Scan
 from labctl.rig.load import parse_rig
 from support import LABCTL, assert_clean, labctl, wait_until
 from support.daemons import Daemon
@@ -67,7 +71,7 @@ class Copy:
 
     def newest(self, table, column):
         """As docs/recording-format.md tells, from one more copy, since SQLite tidies up after a kill."""
-        path = shutil.copytree(self.path.parent, self.folder / f"peek-{table}") / "run.db"
+        path = shutil.copytree(self.path.parent, self.folder / f"peek-{table}", dirs_exist_ok=True) / "run.db"
         with contextlib.closing(sqlite3.connect(path)) as db:
             return db.execute(f"SELECT {column} FROM {table} ORDER BY rowid DESC").fetchone()[0]
 
@@ -403,3 +407,54 @@ def test_an_emergency_stop_and_a_latch_hold_until_they_are_reset(copy, operator)
     assert copy.read_on().seen("resp1.heater", "resp2.heater") == {0}
     assert operator.send("do/rig.reset") and operator.send("do/rig.start")
     operator.wait_for("resp1.heater", "resp2.heater")
+
+
+# ---- States that 0.1.0 wrote at other moments ----
+
+
+def resumed_from(copy, change):
+    """The rig just after a restart from its last saved state, with the recipes' state changed."""
+    program = parse_rig(copy.rig_files()).program
+    old = json.loads(zlib.decompress(copy.newest("states", "state")))
+    change(old, next(state for kind, state in old["blocks"].values() if kind == "recipes"))
+    saved_state.load(before := Scan(program), json.dumps(old))
+    resume(scan := Scan(program), Handover.of(before), old["time_ms"], old["time_ms"] + 1000)
+    return scan, scan.step(old["time_ms"] + 1000, {})
+
+
+def run_of(copy, recipe, index, stage):
+    text = copy.rig_files()[f"recipes/{recipe}.toml"]
+    parameters = {name: each["default"] for name, each in tomllib.loads(text).get("parameters", {}).items()}
+    progress = {"stage": stage, "stage_began_s": 0.0, "totals_ml": {}}
+    return {
+        "name": recipe,
+        "text": text,
+        "parameters": parameters,
+        "started_s": 0.0,
+        "index": index,
+        "progress": progress,
+    }
+
+
+@pytest.mark.parametrize("name", ["cleaning"])
+def test_a_guard_also_holds_a_block_that_was_stopped_before_it(copy):
+    def change(old, recipes):
+        old["stopped"] = ["mbr.filtration", "mbr.feeding"]
+        recipes["changes"] |= {"blocks": {"mbr.feeding": True}, "guard": "Shut the line"}
+        recipes["run"] = None
+
+    scan, _ = resumed_from(copy, change)
+    with pytest.raises(RefusedError, match="Shut the line"):
+        scan.apply(Command("do", "mbr.start", "filtration"))
+
+
+@pytest.mark.parametrize("name", ["dosed"])
+def test_a_dose_that_was_pumped_in_the_very_last_scan_gets_its_event(copy):
+    steps = tomllib.loads(copy.rig_files()["recipes/two-doses.toml"])["steps"]
+    first = next(index for index, step in enumerate(steps) if "dose" in step)
+    _, frame = resumed_from(
+        copy, lambda _, recipes: recipes.update(run=run_of(copy, "two-doses", first, "pumped"))
+    )
+    assert [(e.time_s, e.data["by"]) for e in frame.events if e.kind == "dose"] == [
+        (0, "pump")
+    ] and not frame.pulses_s

@@ -112,12 +112,16 @@ class DoseStep(Step):
         context.progress.enter("added", moment_s)
 
     def catch_up(self, context: RecipeContext) -> None:
-        if context.progress.stage == "added":
-            moment_s = context.progress.stage_began_s
+        progress, moment_s = context.progress, context.progress.stage_began_s
+        # "pumped" comes only from release 0.1.0, which wrote the event one scan after the dose.
+        if by := {"added": "hand", "pumped": "pump"}.get(progress.stage):
             for substance in self._amounts:
-                message = f"dosed by hand: {_WORDING[substance].format(self.dose[substance])}"
-                context.event("dose", message, self._data(substance, "hand"), moment_s)
-            self.finish(context, moment_s)
+                message = f"dosed by {by}: {_WORDING[substance].format(self.dose[substance])}"
+                context.event("dose", message, self._data(substance, by), moment_s)
+            if by == "hand":
+                self.finish(context, moment_s)
+            else:
+                progress.stage = "pumping"
 
     def restarted(self, context: RecipeContext) -> None:
         stage = context.progress.stage

@@ -89,7 +89,6 @@ class Recipes(Block[RecipesState]):
     def migrated(self, version: int, saved: dict[str, Any]) -> dict[str, Any] | None:
         if run := saved["run"]:
             del run["progress"]["totals_ml"]
-            run["progress"]["stage"] = run["progress"]["stage"].replace("pumped", "pumping")
         return saved
 
     def holding(self, state: RecipesState) -> Collection[str]:

@@ -8,6 +8,7 @@ from labctl.base.frames import Command
 from labctl.base.signals import Event
 from labctl.control.commands import is_stop, only_options
 from labctl.control.program import RIG
+from labctl.control.scan import DOUBT, PUT_BACK
 from labctl.control.setting import Prepared
 from labctl.engine.calibration.deliveries import PulseProcedure, PumpProcedure
 from labctl.engine.calibration.file import Kind
@@ -48,6 +49,10 @@ class Calibrator:
         for name in sorted(self._unfinished() & subjects.keys()):
             self._procedures[name].abandon("labctl was restarted")
             self._active.append(self._procedures[name])
+        for hold in engine.scan.holds.all("calibration"):
+            if hold.subject not in subjects:
+                engine.dispatcher.tell_scan(DOUBT, f"{hold.reason}, and can no longer be calibrated")
+                engine.dispatcher.tell_scan(PUT_BACK, hold.subject)
         for apparatus in engine.rig.program.apparatus:
             if names := self._names_in(apparatus):
                 description = f"Calibrate one of: {', '.join(names)}."

@@ -43,7 +43,7 @@ class CalibrationRecords(Settings):
     first_run: dict[str, AwareDatetime] = Field(default_factory=dict)
     """The age of a probe that was never calibrated counts from here."""
     out: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-    """The signals that are out of service, with the blocks that release 0.1.0 stopped for each."""
+    """The signals that are out of service, with a list that only release 0.1.0 filled."""
     calibration: tuple[Calibration, ...] = ()
 
 

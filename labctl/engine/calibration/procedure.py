@@ -41,9 +41,6 @@ class Procedure(ABC):
 
     def hand_back(self) -> None:
         self.engine.dispatcher.tell_scan(PUT_BACK, self.name)
-        # Release 0.1.0 had no holds, and stopped a valve's loop as an operator would.
-        for block in self.store.records.out[self.name]:
-            self.do("start", block)
 
     @abstractmethod
     def apply(self, gain: float, offset: float) -> None: ...

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from labctl.control.holds import Hold
-from labctl.control.io import Override
 from labctl.engine.engine import Engine
 
 log = logging.getLogger(__name__)
@@ -61,7 +60,7 @@ class RunningRig:
             },
             "holds": [_describe(hold, scan.io.now) for hold in scan.holds.all()],
             "manual": {
-                name: {"value": each.value, "by": each.by, "left_s": _left_s(each, scan.io.now)}
+                name: {"value": each.value, "by": each.by, "left_s": each.left_s(scan.io.now)}
                 for name, each in scan.io.overrides.items()
             },
             "blocks": {
@@ -83,10 +82,6 @@ class RunningRig:
         return statuses
 
 
-def _left_s(timed: Hold | Override, now_s: float) -> float | None:
-    return timed.for_s if timed.until_s is None else timed.until_s - now_s
-
-
 def _describe(hold: Hold, now_s: float) -> Json:
     fields = {key: value for key, value in vars(hold).items() if key not in ("for_s", "until_s")}
-    return fields | {"left_s": _left_s(hold, now_s)}
+    return fields | {"left_s": hold.left_s(now_s)}

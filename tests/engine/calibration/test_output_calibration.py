@@ -183,3 +183,17 @@ async def test_a_pump_that_runs_when_it_is_safe_stands_still_over_the_beaker(tmp
         await lab.step(PUMP, "run", flow=200, time=10)
         lab.run(20)
         assert [frame.outputs[PUMP] for frame in lab.frames if PUMP in frame.outputs] == [0, 200, 0]
+
+
+async def test_a_pump_that_can_no_longer_be_calibrated_is_not_held_for_ever(tmp_path):
+    async with CalibratedRig(tmp_path, "mbr-sidestream") as lab:
+        await lab.step(PUMP, "start")
+        lab.run(1)
+    [line] = re.findall(r"^loop_feed_pump = .*", edited("mbr-sidestream")["mbr-sidestream.toml"], re.M)
+    async with CalibratedRig(
+        tmp_path, "mbr-sidestream", (line, line.replace("safe = 0", "min = 10, safe = 10"))
+    ) as lab:
+        assert lab[PUMP] == 10 and "rig.in_doubt" in lab.raised()
+        await lab.command("do", "rig.start")
+        lab.run(2)
+        assert lab[PUMP] == 400

@@ -113,8 +113,8 @@ function wordsOf({ owner, subject, reason, release }) {
 }
 
 function holdNotice(hold) {
-  const [verb] = hold.actions;
-  const value = hold.owner === "restart" ? undefined : hold.subject;
+  const [verb, named] = hold.actions[0]?.split(" ") ?? [];
+  const value = hold.owner === "restart" ? named : hold.subject;
   const button = verb && action(label(verb), `${hold.subject.split(".")[0]}.${verb}`, { value });
   return notice(hold.owner === "recipe" ? "stopped" : "stop", HEADINGS[hold.owner], wordsOf(hold), button);
 }
