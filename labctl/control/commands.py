@@ -1,6 +1,5 @@
 """Operator commands (set, start, stop, reset...). `prepare` checks one; only its effect changes anything."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
 
@@ -130,11 +129,10 @@ def _start(scan: ScanState, apparatus: str, command: Command) -> Effect:
 def _halt(scan: ScanState, blocks: Collection[str], for_s: float | None = None) -> None:
     holds = scan.holds
     for name in blocks:
-        stop, standing = holds.operator_stop(name, for_s), holds.get("operator", name)
+        standing = holds.get("operator", name)
         # A stop for a while must not put an end to one that was to last longer.
-        if standing and (standing.left_s(scan.io.now) or math.inf) > (for_s or math.inf):
-            stop = dataclasses.replace(standing, admits=stop.admits)
-        holds.place(stop)
+        if not standing or (standing.left_s(scan.io.now) or math.inf) < (for_s or math.inf):
+            holds.place(holds.operator_stop(name, for_s))
         if not (for_s or scan.program.blocks[name].autostart):
             holds.place(holds.not_started(name))
 

@@ -59,6 +59,7 @@ def after_sleep(scan: ScanState) -> None:
     io = scan.io
     bridge(scan, Gap("sleep", io.dt))
     io.dt = 0.0
+    # Even those that this scan has brought may be from before.
     for name, signal in scan.program.signals.items():
         if signal.role == Role.INPUT and name in scan.program.wiring:
             io.withdraw(name)

@@ -66,6 +66,8 @@ class Io:
         """Why a value is None, once that is known."""
         self.frame = Frame()
         """This scan's record. `frame.samples` tells a new reading from one that was only carried over."""
+        self.safe: Mapping[str, Value] = {}
+        """The safe value of each steady output."""
         self.demands: dict[str, Value] = {}
         """What blocks ask of steady outputs. Each scan starts from the safe values."""
         self.doses_ml: dict[str, float] = {}

@@ -22,7 +22,7 @@ class OutputsState:
 class OutputStage:
     def __init__(self, outputs: Mapping[str, Output], interlocks: Interlocks, io: Io) -> None:
         self.outputs, self._interlocks, self._io = outputs, interlocks, io
-        self.safe = safe_values(outputs)
+        io.safe = self.safe = safe_values(outputs)
         self._devices = sorted({output.online for output in outputs.values()})
         self._follows = [outputs[name].follows for name in self.safe]
         self._slow = {name: each for name, each in outputs.items() if each.min_on_s or each.min_off_s}

@@ -58,13 +58,12 @@ def migrated(old: Json, program: Program) -> Json:
 
 def _holds(old: Json, scan: Scan) -> list[Hold]:
     program, holds, stopped = scan.program, scan.holds, set(old["stopped"])
-    found, running = list(map(scan.emergency_stop, old["emergency_stops"])), set()
+    found = list(map(scan.emergency_stop, old["emergency_stops"]))
     for owner, (kind, state) in old["blocks"].items():
         if kind != "recipes":
             continue
         apparatus, run, changes = owner.partition(".")[0], state["run"], state["changes"]
         stopped -= {name for name, ran in changes["blocks"].items() if ran}
-        running |= {apparatus} if run else set()
         # A recipe did not note the blocks that it found stopped, and its guard is about them too.
         for name in program.within(apparatus, stopped - {owner}) if changes["guard"] else ():
             if not run or name.partition(".")[2] in run["text"]:
@@ -76,8 +75,6 @@ def _holds(old: Json, scan: Scan) -> list[Hold]:
     for name in stopped:
         if name in program.blocks and not program.blocks[name].autostart:
             found.append(holds.not_started(name))
-        elif name.partition(".")[0] in running:  # whose overrides went through any stop
-            found.append(dataclasses.replace(holds.operator_stop(name), admits=("operator", "recipe")))
         else:
             found.append(holds.operator_stop(name))
     for name, interlock in program.interlocks.items():

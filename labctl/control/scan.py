@@ -68,10 +68,10 @@ class Scan(ScanState):
         io, last_ms, is_first = self.io, self.time_ms, self.time_ms is None
         io.now, self.time_ms = time_ms / 1000, time_ms
         io.dt = 0.0 if last_ms is None else (time_ms - last_ms) / 1000
+        io.take(samples)
         if self._has_slept:
             self._has_slept = False
             gaps.after_sleep(self)
-        io.take(samples)
         if self.doses.under_way:
             self.doses.take_outcomes()
         if self._is_shutting_down:

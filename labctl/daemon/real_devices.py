@@ -62,7 +62,7 @@ class _RecordedDevices(Devices):
         problems = await super().stop()
         if self._retries:
             await asyncio.wait([self._retries])
-        if None in self._old.left.values():
+        if self._old.left:
             await self._old.attempt()
         safe = [level for level in self._levels if level.device not in self.unsafe]
         self._record.made_safe([*safe, *self._old.settled])

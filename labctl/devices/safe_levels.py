@@ -122,7 +122,10 @@ def _compare(
     line, instrument = line_names(old.options), instrument_names(old.options)
     on_line = [plan for plan in present if line and line & line_names(plan.options)]
     twins = [
-        plan for plan in present if plan.driver is old.driver and instrument & instrument_names(plan.options)
+        plan
+        for plan in present
+        if plan.driver is old.driver
+        if plan.options == old.options or instrument & instrument_names(plan.options)
     ]
     is_serial = isinstance(old.options.endpoint, SerialPort)
     for plan in on_line:

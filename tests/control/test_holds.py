@@ -150,11 +150,13 @@ def test_a_recipe_does_not_undo_a_stop_that_came_while_it_ran(step):
     assert lab.finish() == "failed" and lab.said("held by the operator")
 
 
-def test_a_clean_works_the_pump_of_a_block_that_was_stopped_for_it():
-    lab = RecipeRig(rig_with(example="mbr-submerged", scan_s=5), attended=True)
+def test_a_recipe_that_would_work_a_stopped_pump_is_refused_before_it_begins():
+    lab = RecipeRig(rig_with(example="mbr-submerged", scan_s=5))
     lab.do("stop", "filtration")
-    assert lab.start("clean-in-place").finish() == "finished"
-    assert lab.said("permeate_pump is 70 mL/min") and not lab["filtration_running"]
+    lab.do("stop", "do_control")
+    with pytest.raises(RefusedError, match=r"works mbr\.aeration, which is held by the operator"):
+        lab.start("clean-in-place")
+    assert lab.start("flux-step").status["recipe"] == "flux-step"  # which only keeps the air on, as is safe
 
 
 def test_a_recipe_may_run_a_block_that_does_not_start_by_itself():

@@ -5,7 +5,6 @@ import sys
 
 import pytest
 
-from support import lacking
 from support.oracle.campaign import Campaign
 from support.oracle.real import Real
 from support.oracle.releases import has_0_1_0
@@ -13,11 +12,6 @@ from support.oracle.virtual import Virtual
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks, and sets limits as Linux does")
 RULES = {"held", "lasting", "doses", "chatter", "kept", "alive"}
-
-
-def _need_0_1_0():
-    if not has_0_1_0():
-        lacking("the history of this repository, back to release 0.1.0")
 
 
 def _assert_no_rule_is_broken(bench, seeds, without=()):
@@ -38,8 +32,20 @@ def test_a_few_sequences_break_no_rule():
 @pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 50])
 def test_many_sequences_break_no_rule(first):
-    _need_0_1_0()
-    _assert_no_rule_is_broken(Virtual, range(first, first + 50))
+    _assert_no_rule_is_broken(Virtual, range(first, first + 50), without=[] if has_0_1_0() else ["release"])
+
+
+@pytest.mark.slow
+def test_the_sequences_that_once_broke_a_rule():
+    sequences = [
+        "1 stop feeding; 2 recipe clean; 6 note",
+        "2.6 calibrate ph start; 1 probe ph 8; 5 term; 6.5 sleep 3600",
+        "1.4 link board mute; 0.3 kill; 5 edit rename heater; 1.4 link board ok",
+        "0.3 calibrate feed start; 0 kill; 0 calibrate feed back; 0 kill; 8 note",
+    ]
+    with Campaign(Virtual) as campaign:
+        broken = {steps: campaign.run(steps.split("; ")).broken for steps in sequences}
+    assert broken == dict.fromkeys(sequences)
 
 
 @pytest.mark.slow
@@ -48,8 +54,8 @@ def test_real_kills_break_no_rule():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not has_0_1_0(), reason="needs the history of this repository, back to release 0.1.0")
 def test_the_faults_of_0_1_0_are_found():
-    _need_0_1_0()
     faults = {
         "3 estop rig; 3 kill; 0 edit rename tank; 6 note": "lasting",
         "3 recipe clean; 8 start tank; 6 note": "held",

@@ -1,6 +1,5 @@
 """Operator actions on a recipe (start, pause, skip, confirm...). Each checks, and returns its effect."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 
 from labctl.base.errors import InputError, RefusedError, suggest
@@ -44,13 +43,14 @@ def _recipe(context: RecipeContext, catalogue: RecipeCatalogue, command: Command
         raise RefusedError(f"{context.apparatus} is running {state.run.name}: abort it first")
     if state.changes.guard:
         raise RefusedError(f"confirm this first: {state.changes.guard}")
+    # Now, and not when a chemical is on the membrane.
+    for output, value in (each for step in catalogue.plan(run).steps for each in step.overrides()):
+        stops = (hold for hold in context.io.held.get(output, ()) if hold.owner == "operator")
+        if value != context.io.safe[output] and (hold := next(stops, None)):
+            raise RefusedError(f"{run.name} works {output}, which is held by {hold.explain()}")
 
     def effect() -> None:
         state.run, state.prompt, state.failed = run, None, False
-        # Whoever stops a block and then starts a recipe means that recipe to work its outputs.
-        for hold in context.io.holds.all("operator"):
-            if hold.apparatus == context.apparatus:
-                context.io.holds.place(dataclasses.replace(hold, admits=("operator", "recipe")))
 
     return effect
 

@@ -1,7 +1,7 @@
 """The base class of recipe steps, and the simple ones: set, stop, start, restore, prompt and remind."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -74,6 +74,10 @@ class Step(Settings):
     def cut_short(self, context: RecipeContext) -> None:
         """Clean up when the step is skipped, or its recipe ends."""
 
+    def overrides(self) -> Iterable[tuple[str, Value]]:
+        """The outputs that it takes over, with their values."""
+        return ()
+
     def left_s(self, context: RecipeContext) -> float | None:
         return None
 
@@ -111,6 +115,9 @@ class Set(Step):
         return "set " + ", ".join(
             f"{signal.short_name} to {signal.show(value)}" for signal, value in self.set
         )
+
+    def overrides(self) -> Iterable[tuple[str, Value]]:
+        return ((s.name, value) for s, value in self.set if s.role == Role.OUTPUT and value != "auto")
 
     def begin(self, context: RecipeContext) -> None:
         for signal, value in self.set:

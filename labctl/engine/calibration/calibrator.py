@@ -46,9 +46,7 @@ class Calibrator:
                 procedure.is_simulated = simulated_probes
             if kept := self._store.in_force.get(name):
                 procedure.apply_at_start(kept.gain, kept.offset)
-        for name in sorted(self._unfinished() & subjects.keys()):
-            self._procedures[name].abandon("labctl was restarted")
-            self._active.append(self._procedures[name])
+        self._go_on_after_restart()
         for hold in engine.scan.holds.all("calibration"):
             if hold.subject not in subjects:
                 engine.dispatcher.tell_scan(DOUBT, f"{hold.reason}, and can no longer be calibrated")
@@ -65,20 +63,24 @@ class Calibrator:
         """Write the calibration file whenever it changes."""
         await self._store.run()
 
-    def _unfinished(self) -> set[str]:
-        """The signals whose calibration a restart interrupted."""
-        # A `start` command is recorded before the calibration file is written.
+    def _go_on_after_restart(self) -> None:
+        """Break off the calibrations that were under way. Their signals stay out of service."""
+        engine = self._engine
+        # A step is on disk before its hold and the calibration file are.
         last_steps = {
-            _full_name(record.command): record.command.options["step"]
-            for record in (self._engine.resume_point.commands if self._engine.resume_point else ())
+            _full_name(record.command): record
+            for record in (engine.resume_point.commands if engine.resume_point else ())
             if record.command.target.endswith(".calibrate") and record.answer["ok"] and record.command.options
         }
-        held = (hold.subject for hold in self._engine.scan.holds.all("calibration"))
-        return {
-            *held,
-            *self._store.records.out,
-            *(name for name, step in last_steps.items() if step == "start"),
-        }
+        out = {*self._store.records.out, *(hold.subject for hold in engine.scan.holds.all("calibration"))}
+        begun = {name for name, record in last_steps.items() if record.command.options["step"] == "start"}
+        for name in sorted((out | begun) & self._procedures.keys()):
+            if name in last_steps and last_steps[name].answer["value"]["stage"] == "idle":
+                engine.dispatcher.tell_scan(PUT_BACK, name)
+                self._store.mark_back(name)
+            else:
+                self._procedures[name].abandon("labctl was restarted")
+                self._active.append(self._procedures[name])
 
     def _names_in(self, apparatus: str) -> list[str]:
         return [name.partition(".")[2] for name in self._procedures if name.startswith(f"{apparatus}.")]

@@ -1,6 +1,7 @@
 """Calibrating inputs: pH in buffers, DO in air and at zero, and any other sensor against a reference."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -86,13 +87,19 @@ class ProbeProcedure(Procedure):
 
     def back(self) -> Stage:
         """Let the slow probe settle, so that its way back from the standard does not pass for a reading."""
-        until_s = self.now_s + SETTLE_S
+        until_s, scans = self.now_s + SETTLE_S, itertools.count(1)
+
+        def tick(now_s: float) -> Stage | None:
+            # Scans are counted too, since time that the PC slept gives no reading.
+            has_read = next(scans) * self.engine.rig.program.period_ms / 1000 >= SETTLE_S / 2
+            return self._settled() if has_read and now_s >= until_s else None
+
         return Stage(
             "settling",
             "Wait while the probe settles. Then its loops go on.",
             (Choice("cancel", "It is not back yet", lambda _: self.returning(self.stage.result)),),
             self.stage.result,
-            tick=lambda now_s: None if now_s < until_s else self._settled(),
+            tick=tick,
             until_s=until_s,
         )
 

@@ -251,6 +251,10 @@ class Model:
                 self._start(scope, is_sure)
             case "reset", scope:
                 self._reset(scope, is_sure)
+            case "reset", _, kind:
+                for hold in self.holds.values():
+                    if hold.orphan and hold.kind == kind:
+                        self._release(hold, is_sure)
             case "recipe", "spike" if not is_sure:
                 self.spike_is_owed = True
                 self._end_overrides(["aeration"], False)
@@ -320,7 +324,7 @@ class Model:
         for hold in self.holds.values():
             if scope not in ("rig", apparatus_of(hold.owner)):
                 continue
-            if hold.orphan or hold.kind == "estop":
+            if hold.kind == "estop" or (hold.orphan and hold.kind not in ("guard", "calibration")):
                 self._release(hold, is_sure)
             elif hold.kind == "latch":  # if its cause lasts, the next readings place it again
                 probe = "level" if hold.owner == "dry" else "temperature"

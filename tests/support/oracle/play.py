@@ -41,6 +41,8 @@ def _request(layout, id_, words):
             return "do", target, {"value": layout.name(block), **lasting(scans)}
         case "stop" | "start" | "estop" | "reset" as action, scope:
             return "do", f"{layout.name(scope)}.{action}", {}
+        case "reset", scope, kind:
+            return "do", f"{layout.name(scope)}.reset", {"value": kind}
         case "calibrate", name, step:
             fields = _CALIBRATION_FIELDS.get((name, step), {})
             return "do", layout.signal("calibrate"), {"value": layout.name(name), "step": step, **fields}
@@ -153,6 +155,8 @@ class Player:
             await self._command([action])
             await self._wait(1.1)
         await self._wait(3)
+        for kind in ("guard", "calibration"):
+            await self._command(["reset", "rig", kind])
         for action in ("reset", "start"):
             await self._command([action, "rig"])
         world.note("recovered")
