@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from labctl.base.frames import Frame
-from labctl.base.signals import Event, Reading, Role
+from labctl.base.signals import Event, Reading
 from labctl.base.units import show_duration
 from labctl.base.version import VERSION
-from labctl.control import saved_state
 from labctl.control.program import RIG
 from labctl.control.resume import resume
 from labctl.control.scan import DOUBT, SLEPT, Scan
@@ -24,7 +23,8 @@ from labctl.engine.live import Live
 from labctl.engine.pace import Pace
 from labctl.engine.pulses import Pulses
 from labctl.engine.resuming import find_resume_point
-from labctl.recording.format import CHUNK_MS, Applied, Checkpoint, ClockMark, Mode, SavedState, Session
+from labctl.engine.states import States
+from labctl.recording.format import Applied, ClockMark, Mode, Session
 from labctl.recording.recorder import MOST_WAITING, Recorder
 from labctl.recording.writer import Entry
 from labctl.rig.load import Rig
@@ -53,9 +53,6 @@ _CLOCK_STEP_MS = 1000
 _CLOCK_BACK_MS = 5000
 """A clock that stands this much before the last scan has gone back, and has not just been trimmed."""
 _STALL_S, _GAP_S = 2.0, 30.0
-_CHECKPOINT_EVERY_MS = 10_000
-_CHECKPOINTS_APART_S = 0.25
-"""On the PC's own clock, and only for a simulation that is sped up. Commands, holds and doses do not wait."""
 _SIMULATED_DISK_WAIT_S = 5.0
 
 
@@ -91,16 +88,7 @@ class Engine:
         self._finishing = False
         self._pulses = Pulses(self.scan, hardware, self.recorder, self._answer_pulse)
         self._broken_hooks: set[Callable[[int], None]] = set()
-        self._save_at_ms = self._checkpoint_at_ms = 0
-        self._checkpointed_s = -math.inf
-        # Numbers that a block may change in every scan say nothing of its state, and inputs nothing at all.
-        self._telling = {
-            name
-            for name, signal in rig.signals.items()
-            if signal.held
-            and signal.role != Role.INPUT
-            and (signal.role, signal.type) != (Role.OUTPUT, "number")
-        }
+        self._states = States(self.scan, is_fast=speed > 1)
         self.before_scan.append(DiskWatch(self).before_scan)
         self._open_session(mode, clock)
         if found.doubt:
@@ -119,7 +107,7 @@ class Engine:
 
     def restate(self) -> None:
         """Have the next scan record every held value and its whole state, so that a file can begin there."""
-        self._save_at_ms = 0
+        self._states.save_next()
         self.scan.restate()
 
     def finish(self) -> None:
@@ -142,7 +130,7 @@ class Engine:
             for problem in unsafe:
                 log.error("%s", problem)
         if self.scan.doses.under_way:  # one more scan, to learn what the stop has left of them
-            self._save_at_ms = 0
+            self._states.save_next()
             self._step(self.live.time_ms + 1)
         return unsafe
 
@@ -203,7 +191,7 @@ class Engine:
             if time_ms > due_ms:
                 self._note_stall(time_ms, (time_ms - due_ms) / 1000)
         self.dispatcher.close()
-        self._save_at_ms = 0
+        self._states.save_next()
         self._pulses.take(self._step(time_ms).pulses_s)
 
     def _step(self, time_ms: int) -> Frame:
@@ -221,28 +209,13 @@ class Engine:
         if frame.outputs:
             self.hardware.write(self.conditioner.correct(frame.outputs), {})
         entries: list[Entry] = [frame, Applied(time_ms, applied)] if applied else [frame]
-        entries += self._states(frame, is_urgent=frame.must_keep or bool(applied))
+        entries += self._states.after(frame, has_commands=bool(applied))
         if not self.recorder.add(*entries) and applied:
             self.recorder.add(Applied(time_ms, applied))
         self.live.publish(frame)
         if self.live.mode == "live":
             self._watch_clock()
         return frame
-
-    def _states(self, frame: Frame, *, is_urgent: bool) -> list[Entry]:
-        """The states to record with a frame: for a restart whenever it tells of a change, and for replays."""
-        time_ms, is_due = frame.time_ms, frame.time_ms >= self._save_at_ms
-        if frame.events or not self._telling.isdisjoint(frame.samples):
-            self._checkpoint_at_ms = time_ms
-        is_too_soon = self.pace.speed > 1 and time.monotonic() < self._checkpointed_s + _CHECKPOINTS_APART_S
-        if not (is_due or is_urgent) and (time_ms < self._checkpoint_at_ms or is_too_soon):
-            return []
-        text = saved_state.save(self.scan)
-        self._checkpoint_at_ms, self._checkpointed_s = time_ms + _CHECKPOINT_EVERY_MS, time.monotonic()
-        if not is_due:
-            return [Checkpoint(time_ms, text)]
-        self._save_at_ms = time_ms - time_ms % CHUNK_MS + CHUNK_MS
-        return [SavedState(time_ms, text), Checkpoint(time_ms, text)]
 
     def _answer_pulse(self, name: str, reading: Reading) -> None:
         self._supplied[name] = reading

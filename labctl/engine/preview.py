@@ -4,6 +4,9 @@ from pathlib import Path
 
 from labctl.control.resume import resume
 from labctl.control.scan import Scan
+from labctl.engine.calibration.file import CalibrationFile, file_beside
+from labctl.engine.calibration.matching import match
+from labctl.engine.calibration.subjects import find_subjects
 from labctl.engine.resuming import read_resume_point
 from labctl.rig.load import Rig
 
@@ -22,4 +25,6 @@ def preview_restart(path: Path, rig: Rig) -> list[str]:
                 told.append("Setpoints, totals and cycles start afresh, as the resume policy asks.")
         kept = (hold for hold in scan.holds.all() if hold.owner not in ("restart", "rig file"))
         told += [f"{hold.subject} stays held by {hold.explain()}." for hold in kept]
-    return told
+    file = file_beside(path, rig.name, point.session.mode)
+    _, lost = match(CalibrationFile(file).read()[0].calibration, find_subjects(rig), point.session, file)
+    return told + [f"Alarm: {sentence}" for sentence in lost.values()]

@@ -47,6 +47,13 @@ class CalibrationRecords(Settings):
     calibration: tuple[Calibration, ...] = ()
 
 
+def file_beside(recording: Path, rig_name: str, mode: str) -> Path:
+    """The calibration file. No rig's name has a dot, so a simulation's can never be that of a real rig."""
+    if mode == "live":
+        return recording.with_name(f"{rig_name}-calibrations.toml")
+    return recording.with_name(f"{recording.name}.simulated-calibrations.toml")
+
+
 @dataclass
 class CalibrationFile:
     path: Path

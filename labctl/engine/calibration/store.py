@@ -4,13 +4,19 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from labctl.base.errors import RefusedError
 from labctl.control.program import RIG
-from labctl.engine.calibration.file import MOST_KEPT, Calibration, CalibrationFile, CalibrationRecords
+from labctl.engine.calibration.file import (
+    MOST_KEPT,
+    Calibration,
+    CalibrationFile,
+    CalibrationRecords,
+    file_beside,
+)
 from labctl.engine.calibration.fits import CalibrationFit
+from labctl.engine.calibration.matching import match
 from labctl.engine.calibration.subjects import Subject
 from labctl.engine.engine import Engine
 from labctl.rig.watch import calibration_age_signal
@@ -31,10 +37,15 @@ class CalibrationStore:
         self._waiting: list[tuple[Calibration, Callable[[str | None], None]]] = []
         self._changed = asyncio.Event()
         self._age_tracked = [name for name in subjects if calibration_age_signal(name) in engine.rig.signals]
-        self._file = CalibrationFile(_file_path(engine))
+        self._file = CalibrationFile(file_beside(engine.recorder.path, engine.rig.name, engine.live.mode))
         self.records = self._open()
-        for subject in subjects.values():
-            self._find_in_force(subject, subjects)
+        last = engine.resume_point.session if engine.resume_point else None
+        in_force, lost = match(self.records.calibration, subjects, last, self._file.path)
+        for name, calibration in in_force.items():
+            self._put_in_force(name, calibration)
+        for name, sentence in lost.items():
+            self.troubles.add(name)
+            self.warn(name, sentence)
         if left := self.records.out.keys() - subjects.keys():  # a hold has followed it, or raised its alarm
             self._change(out={name: blocks for name, blocks in self.records.out.items() if name not in left})
 
@@ -142,33 +153,6 @@ class CalibrationStore:
             self._changed.set()
         return records
 
-    def _find_in_force(self, subject: Subject, subjects: Mapping[str, Subject]) -> None:
-        """A calibration follows the wiring, whatever the signal is called by now."""
-        name, wiring, records = subject.name, subject.wiring, self.records.calibration
-        if fitting := [each for each in records if (each.wiring, each.kind) == (wiring, subject.kind)]:
-            self._put_in_force(name, fitting[-1])
-        elif kept := [each for each in records if each.signal == name] or self._left_behind(
-            subject, subjects
-        ):
-            self.troubles.add(name)
-            self.warn(
-                name,
-                f"{name} runs uncalibrated: its calibration was made for '{kept[-1].wiring}', and it is now "
-                f"'{wiring}'. Calibrate it again or, if it is the same instrument, correct the wiring in "
-                f"{self._file.path.name}.",
-            )
-
-    def _left_behind(self, subject: Subject, subjects: Mapping[str, Subject]) -> list[Calibration]:
-        """For a signal that is new in this run: the calibrations of its kind whose signal has just gone."""
-        point = self._engine.resume_point
-        before = {signal.name for signal in point.session.signals} if point else {subject.name}
-        gone, wirings = before - subjects.keys(), {each.wiring for each in subjects.values()}
-        return [
-            each
-            for each in (() if subject.name in before else self.records.calibration)
-            if each.signal in gone and each.kind == subject.kind and each.wiring not in wirings
-        ]
-
     def _put_in_force(self, name: str, calibration: Calibration) -> None:
         self.in_force[name] = calibration
         calibration = calibration.model_copy(update={"signal": name})
@@ -181,14 +165,6 @@ class CalibrationStore:
 
     def _utc(self, time_ms: int) -> datetime:
         return datetime.fromtimestamp(self._engine.live.unix_ms(time_ms) // 1000, UTC)
-
-
-def _file_path(engine: Engine) -> Path:
-    """The calibration file. No rig's name has a dot, so a simulation's can never be that of a real rig."""
-    recording = engine.recorder.path
-    if engine.live.mode == "live":
-        return recording.with_name(f"{engine.rig.name}-calibrations.toml")
-    return recording.with_name(f"{recording.name}.simulated-calibrations.toml")
 
 
 def _trimmed(number: float) -> float:

@@ -2,7 +2,9 @@ import tomllib
 
 import pytest
 
+from labctl.engine.preview import preview_restart
 from support.calibration import CalibratedRig
+from support.rigs import rig
 
 PH, FILE = "resp1.ph", "respirometer-calibrations.toml"
 
@@ -127,7 +129,12 @@ async def test_a_calibration_follows_its_probe_to_a_new_name(tmp_path):
 async def test_or_an_alarm_says_that_it_was_left(tmp_path):
     async with CalibratedRig(tmp_path) as lab:
         await lab.calibrate_ph()
-    async with CalibratedRig(tmp_path, "respirometer", *RENAMED, ("unit = 2", "unit = 9")) as lab:
+    edits = *RENAMED, ("unit = 2", "unit = 9")
+    assert (
+        "resp1.acidity runs uncalibrated"
+        in preview_restart(tmp_path / "a.db", rig("respirometer", *edits))[-1]
+    )
+    async with CalibratedRig(tmp_path, "respirometer", *edits) as lab:
         assert "rig.calibration_trouble" in lab.raised()
 
 
