@@ -1,11 +1,13 @@
 """Migrating a saved state of version 1, from release 0.1.0, in which stops had no owners."""
 
 import dataclasses
+import re
 from typing import Any
 
 from labctl.control.holds import Hold
 from labctl.control.interlocks import hold_of
 from labctl.control.program import Program
+from labctl.control.recipes.runner import Recipes
 from labctl.control.scan import Scan
 
 Json = dict[str, Any]
@@ -64,11 +66,13 @@ def _holds(old: Json, scan: Scan) -> list[Hold]:
             continue
         apparatus, run, changes = owner.partition(".")[0], state["run"], state["changes"]
         stopped -= {name for name, ran in changes["blocks"].items() if ran}
+        recipe = run["name"] if run else state["prompt"]["text"].split()[0] if state["prompt"] else "a recipe"
+        block = program.blocks[owner].block if owner in program.blocks else None
+        text = run["text"] if run else block.text_of(recipe) if isinstance(block, Recipes) else None
         # A recipe did not note the blocks that it found stopped, and its guard is about them too.
         for name in program.within(apparatus, stopped - {owner}) if changes["guard"] else ():
-            if not run or name.partition(".")[2] in run["text"]:
+            if text is None or re.search(f"[\"']{name.partition('.')[2]}[\"']", text):
                 changes["blocks"][name] = True
-        recipe = run["name"] if run else "a recipe"
         found += [
             holds.recipe_stop(n, recipe, changes["guard"]) for n, ran in changes["blocks"].items() if ran
         ]

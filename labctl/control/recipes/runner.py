@@ -50,6 +50,7 @@ class Recipes(Block[RecipesState]):
     )
     _catalogue: RecipeCatalogue = PrivateAttr()
     _name: str = PrivateAttr()
+    _texts: Mapping[str, str] = PrivateAttr()
 
     @model_validator(mode="after")
     def _has_sound_recipes(self, info: ValidationInfo) -> Self:
@@ -67,7 +68,7 @@ class Recipes(Block[RecipesState]):
         # A copy, so that a recipe sees the same signals when it starts as when the rig is checked.
         step_scope.signals = dict(scope.signals)
         self._catalogue = RecipeCatalogue(step_scope, self.kind, self.omit, self.defaults)
-        self._name = scope.full_name(scope.block)
+        self._name, self._texts = scope.full_name(scope.block), scope.recipes
         return self
 
     def step(self, state: RecipesState, io: Io) -> None:
@@ -94,14 +95,16 @@ class Recipes(Block[RecipesState]):
     def holding(self, state: RecipesState) -> Collection[str]:
         return [*state.changes.blocks, *state.changes.overrides]
 
+    def text_of(self, recipe: str) -> str | None:
+        return self._texts.get(recipe)
+
     def actions(self) -> Mapping[str, str]:
         return {name: action.__doc__ or "" for name, action in ACTIONS.items()}
 
     def prepare(self, action: str, command: Command, state: RecipesState, io: Io) -> Effect:
-        effect = ACTIONS[action](self._context(state, io), self._catalogue, command)
         if action == "recipe" and self._name in io.holds.on_block:
             raise RefusedError("the apparatus is stopped: start it first")
-        return effect
+        return ACTIONS[action](self._context(state, io), self._catalogue, command)
 
     def status(self, state: RecipesState, io: Io) -> Mapping[str, Any]:
         run, prompt, context = state.run, state.prompt, self._context(state, io)

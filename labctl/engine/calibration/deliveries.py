@@ -1,5 +1,6 @@
 """Calibrating outputs by weighing what they deliver: the flow of a pump, and the volume of a pulse."""
 
+import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -109,10 +110,7 @@ class PumpProcedure(DeliveryProcedure):
             nonlocal began_s
             if began_s is None:
                 began_s = now_s
-                # The expiry is a backstop: this ends the run, at the first scan that is late enough.
-                limit_s = duration_s + 3 * engine.rig.program.period_ms / 1000
-                refusal = self.ask("set", self.name, flow, **{"for": limit_s})
-                return self.ready(refusal) if refusal else None
+                return None
             if engine.scan.io.values[self.name] != flow:
                 return self.ready(self.obstacle() or "the flow was changed")
             if now_s - began_s < duration_s:
@@ -121,7 +119,12 @@ class PumpProcedure(DeliveryProcedure):
             asked_ml = convert(on_wire, signal.unit, "mL/s") * (now_s - began_s)
             return self.weighing(lambda given_ml: fit_pump(asked_ml, given_ml, signal))
 
-        return self.running(tick, duration_s)
+        def start() -> None:
+            # The expiry is a backstop: `tick` ends the run, at the first scan that is late enough.
+            self.ask("set", self.name, flow, **{"for": duration_s + 3 * engine.rig.program.period_ms / 1000})
+
+        # At once, so that it cannot undo what an operator asks before the next scan.
+        return dataclasses.replace(self.running(tick, duration_s), enter=start)
 
 
 class PulseProcedure(DeliveryProcedure):

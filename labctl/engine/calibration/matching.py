@@ -15,11 +15,17 @@ def match(
     before = {signal.name for signal in last.signals} if last else set(subjects)
     wirings = {subject.wiring for subject in subjects.values()}
     left = [each for each in kept if each.signal in before - subjects.keys() and each.wiring not in wirings]
+    places = {subject.signal.apparatus for subject in subjects.values()}
     in_force, lost = {}, {}
     for name, subject in subjects.items():
         own = [each for each in kept if each.signal == name]
         # A new signal may be one that has just gone, renamed and rewired at once.
-        maybe_own = [each for each in left if each.kind == subject.kind and name not in before]
+        maybe_own = [
+            each
+            for each in left
+            if each.kind == subject.kind and name not in before
+            if each.signal.partition(".")[0] not in places - {subject.signal.apparatus}
+        ]
         if fitting := [each for each in kept if (each.wiring, each.kind) == (subject.wiring, subject.kind)]:
             in_force[name] = fitting[-1]
         elif own or maybe_own:

@@ -149,6 +149,7 @@ class Player:
             world.note("probe", name, value)
         sent = [words for _, words in world.commands]
         for name in sorted({words[1] for words in sent if words[0] == "calibrate"}):
+            await self._wait(1.1)  # one that is being saved takes no step
             for step in ("cancel", "cancel", "back"):
                 await self._command(["calibrate", name, step])
         for action in ("abort", "confirm", "confirm") if any(words[0] == "recipe" for words in sent) else ():
