@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 from support.oracle.layout import (
     CHANNELS,
+    CLEANING_FLOW,
     HAND_DOSE_ML,
     LEAST_SCANS,
     MIXING_SCANS,
@@ -189,7 +190,9 @@ class Judge:
             self._refuse(output, level)
         if output == "acid" and (timer_s or 0) > HAND_DOSE_ML - 0.05:
             self.model.hand_dose_was_given()
-        if level != before and output not in PULSES and not is_first:
+        # A resumed recipe comes to its step long after the last command. The way back still counts.
+        is_step = (output, level) == ("feed", CLEANING_FLOW)
+        if level != before and output not in PULSES and not (is_first or is_step):
             self._judge_switching(output)
 
     def _switch(self, channel, level):
