@@ -18,6 +18,9 @@ class Pulses:
         self._scan, self._hardware, self._recorder, self._supply = scan, hardware, recorder, supply
         self.waiting: dict[str, float] = {}
         self._asked_at: dict[str, int | None] = {}
+        # No dose is under way for it to answer, and clients expect each input of a sound rig to be good.
+        for name in sorted(scan.program.outputs.keys() - scan.outputs.safe.keys()):
+            supply(open_time_signal(name), 0.0)
 
     def take(self, pulses_s: Mapping[str, float]) -> asyncio.Future[bool] | None:
         """Take a recorded scan's pulses and cuts. Returns the write to disk that the pulses wait for."""

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from labctl.base.errors import InputError, RefusedError
+from labctl.base.frames import Command
 from labctl.control import saved_state
 from labctl.control.resume import Handover
 from labctl.control.saved_state import UnfitError
-from labctl.control.scan import SHUT_DOWN, Scan
+from labctl.control.scan import SHUT_DOWN, TAKE_OUT, Scan
 from labctl.engine import format_1
 from labctl.engine.dispatcher import REMEMBERED_IDS
 from labctl.engine.rerun import session_at
@@ -129,11 +130,19 @@ def _resume_point(
     return ResumePoint(recording.sessions[-1], end_ms, end_unix_ms, handover, commands, numbers, doubt)
 
 
+def for_scan(pending: Command) -> Command:
+    """A calibration that was begun just before a kill had not placed its hold yet."""
+    apparatus, _, action = pending.target.partition(".")
+    if action != "calibrate" or pending.options.get("step") != "start":
+        return pending
+    return Command("do", TAKE_OUT, f"{apparatus}.{str(pending.value).removeprefix(f'{apparatus}.')}")
+
+
 def hand_over(
     recording: Recording, text: str | None, end_ms: int, pending: Iterable[CommandRecord], present: Rig
 ) -> Handover:
     """The state in `text`, or else that of format 1, after the `pending` commands."""
-    commands = [record.command for record in pending if record.command.target != SHUT_DOWN]
+    commands = [for_scan(record.command) for record in pending if record.command.target != SHUT_DOWN]
     if text and not commands:
         return Handover(text)
     # Their names and their bare numbers mean what they did in the rig that took them.

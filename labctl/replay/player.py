@@ -15,6 +15,7 @@ from labctl.control.scan import SHUT_DOWN, Scan
 from labctl.control.setting import attempt_in_any_order
 from labctl.devices.conditioning import Conditioner, Input
 from labctl.engine.rerun import changed_methods, feed_in, has_outcomes, scan_before
+from labctl.engine.resuming import for_scan
 from labctl.recording.format import CommandRecord, Session
 from labctl.recording.playback import recorded_scans
 from labctl.recording.reader import Recording
@@ -196,7 +197,8 @@ class Player:
             before = found
         else:
             return None
-        pending = self.recording.applied_commands(end_ms + 1, round(gap.time_s * 1000) - 1)
+        recorded = self.recording.applied_commands(end_ms + 1, round(gap.time_s * 1000) - 1)
+        pending = (dataclasses.replace(each, command=for_scan(each.command)) for each in recorded)
         kept = [each for each in pending if each.command.target != SHUT_DOWN and self._is_kept(each)]
         self._apply_commands(before, kept, end_ms + 1)
         return Handover.of(before)

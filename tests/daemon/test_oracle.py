@@ -43,6 +43,7 @@ def test_the_sequences_that_once_broke_a_rule():
         "1.4 link board mute; 0.3 kill; 5 edit rename heater; 1.4 link board ok",
         "0.3 calibrate feed start; 0 kill; 0 calibrate feed back; 0 kill; 8 note",
         "5 calibrate feed start; 6.2 calibrate feed run; 0 override feed 55 2; 8 note",
+        "1.4 calibrate feed start; 0 kill in command; 6.2 edit rename tank",
     ]
     if has_0_1_0():
         sequences.append("8 release 0.1.0; 0 recipe clean; 2.6 stop tank; 0 term; 1 start rig; 3 note")
