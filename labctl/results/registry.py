@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from labctl.results.membrane.flux_step import flux_step
 from labctl.results.membrane.fouling import fouling
 from labctl.results.respirometry.inhibition import analyze_inhibition
+from labctl.results.respirometry.nitrification import analyze_nitrification
 from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
 from labctl.results.respirometry.rates import (
     analyze_decay,
     analyze_growth,
-    analyze_kla,
-    analyze_nitrification,
 )
 from labctl.results.respirometry.runs import Given, RespirometerRun, find_runs
+from labctl.results.respirometry.vessel import analyze_kla
 from labctl.results.result import Result
 from labctl.results.source import Source
 

@@ -86,7 +86,7 @@ def _with_shoulder(
     harmless = (_HARMLESS_MISFIT * fit.slope * (time_s[-1] - time_s[0])) ** 2
     if misfit @ misfit / len(misfit) > from_noise + harmless:
         return None
-    return make_point(time_s, fit.slope, math.sqrt(fit.variance), fit.rms)
+    return make_point(time_s, do, fit.slope, math.sqrt(fit.variance), fit.rms)
 
 
 def _fit_shoulder(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _FallFit:
@@ -140,7 +140,7 @@ def _without_shoulder(time_s: Floats, do: Floats, lag_s: float, noise: float, ro
     if len(do) >= _FEWEST_FOR_SHOULDER and not (keep := _inliers(fit.residuals, noise)).all():
         time_s, do = time_s[keep], do[keep]
         fit = _fit_mean_slope(time_s, do, lag_s, rounding)
-    return make_point(time_s, fit.slope, math.sqrt(fit.variance), fit.rms)
+    return make_point(time_s, do, fit.slope, math.sqrt(fit.variance), fit.rms)
 
 
 def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -> _FallFit:

@@ -18,6 +18,10 @@ class OurPoint:
     stderr: float
     rms: float
     n: int
+    do_mg_l: float = 0.0
+    """The mean DO at which the sludge took that up."""
+    shared_stderr: float = 0.0
+    """The part of `stderr` that comes from doubt about the probe, and so does not average out."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,11 @@ class Rejection:
     reason: str
 
 
-def make_point(time_s: Floats, slope: float, stderr: float, rms: float) -> OurPoint:
+def make_point(time_s: Floats, do: Floats, slope: float, stderr: float, rms: float) -> OurPoint:
     """The point for a slope in mg/L/s, dated at the middle of the readings used."""
     start_s, end_s = float(time_s[0]), float(time_s[-1])
-    return OurPoint(
-        (start_s + end_s) / 2, start_s, end_s, -S_PER_H * slope, S_PER_H * stderr, rms, len(time_s)
-    )
+    our, stderr = -S_PER_H * slope, S_PER_H * stderr
+    return OurPoint((start_s + end_s) / 2, start_s, end_s, our, stderr, rms, len(do), float(do.mean()))
 
 
 def too_uneven(point: OurPoint) -> str:

@@ -37,7 +37,7 @@ def martina(time_s: Floats, do: Floats) -> OurPoint | str:
         window = slice(start, start + size)
         line = fit_line(time_s[window], do[window])
         if line.rms < _RMS_LIMIT_MG_L and line.slope < 0:
-            return make_point(time_s[window], line.slope, line.stderr, line.rms)
+            return make_point(time_s[window], do[window], line.slope, line.stderr, line.rms)
     return f"No window of {size} samples fits a falling line within {_RMS_LIMIT_MG_L} mg/L."
 
 
@@ -56,4 +56,4 @@ def bioresp(time_s: Floats, do: Floats) -> OurPoint | str:
         return "DO does not fall."
     if line.rms >= _RMS_LIMIT_MG_L:
         return f"The fit error is {line.rms:.3f} mg/L, over the limit of {_RMS_LIMIT_MG_L} mg/L."
-    return make_point(time_s, line.slope, line.stderr, line.rms)
+    return make_point(time_s, do, line.slope, line.stderr, line.rms)

@@ -32,7 +32,21 @@ ProbeLag = Annotated[
     str | None, option("--probe-lag", "TIME", "The probe's time constant, such as 30s: its t90 / 2.3.")
 ]
 Kla = Annotated[str | None, option("--kla", "RATE", "kLa, such as 15/h, if the air was on throughout.")]
+SurfaceKla = Annotated[
+    str | None,
+    option("--surface-kla", "RATE", "kLa with the air off, such as 0.5/h. For a sealed vessel, 0."),
+]
 Vss = Annotated[str | None, option("--vss", "SOLIDS", "VSS, such as 2.1g/L, for the specific figures.")]
+
+Times = list[str] | None
+Doses = Annotated[
+    Times,
+    option(
+        "--dose",
+        "TIME[=AMOUNT]",
+        "A dose that the source does not record, such as 24h=40mg/L. May be repeated.",
+    ),
+]
 
 Timed = tuple[str, str, Sequence[str] | None]
 """An option that gives doses, their substance, and its values, each TIME or TIME=AMOUNT."""
@@ -44,6 +58,14 @@ def probe_lag_s(text: str | None) -> float | None:
 
 def kla_per_h(text: str | None) -> float | None:
     return optional(text, "--kla", "1/h", 0.01, 1000)
+
+
+def surface_kla_per_h(text: str | None) -> float | None:
+    return optional(text, "--surface-kla", "1/h", 0, 20)
+
+
+def saturation_mg_l(table: TableOptions) -> float | None:
+    return optional(table.saturation, "--saturation", "mg/L", 1, 60)
 
 
 def vss_g_l(text: str | None) -> float | None:
@@ -70,6 +92,7 @@ class RespirometryOptions:
     do: Do = None
     aeration: Aeration = None
     probe_lag: ProbeLag = None
+    surface_kla: SurfaceKla = None
     temperature: Annotated[
         str | None, option("--temperature", "VALUE", "The temperature in °C, or the name of its column.")
     ] = None
@@ -107,7 +130,8 @@ class RespirometryOptions:
 
         temperature = self.temperature if self.temperature_c is None else self.temperature_c
         lag_s, solids_g_l = probe_lag_s(self.probe_lag), vss_g_l(self.vss)
-        given = Given(self.apparatus, self.do, self.aeration, lag_s, temperature, solids_g_l)
+        surface = surface_kla_per_h(self.surface_kla), saturation_mg_l(self.table)
+        given = Given(self.apparatus, self.do, self.aeration, lag_s, temperature, solids_g_l, (), *surface)
         runs = []
         for path in distinct(self.sources):
             with open_source(path, self.table) as source:

@@ -1,4 +1,4 @@
-"""`labctl analyze yield`, and the other respirometric tests."""
+"""`labctl analyze yield`, `decay`, `growth` and `rbcod`: the tests of the heterotrophs."""
 
 from typing import Annotated
 
@@ -6,25 +6,15 @@ import typer
 
 from labctl.cli._options import option
 from labctl.cli.analyze._respirometry import (
+    Doses,
     Kla,
     RespirometryOptions,
     kla_per_h,
     respirometry_options,
-    vss_g_l,
 )
 from labctl.cli.analyze._shared import optional
 
 app = typer.Typer()
-
-Times = list[str] | None
-Doses = Annotated[
-    Times,
-    option(
-        "--dose",
-        "TIME[=AMOUNT]",
-        "A dose that the source does not record, such as 24h=40mg/L. May be repeated.",
-    ),
-]
 
 
 def _yield(text: str | None) -> float | None:
@@ -91,32 +81,6 @@ def growth(
 
 @app.command()
 @respirometry_options
-def inhibition(
-    dose: Doses = None,
-    inhibitor: Annotated[
-        Times,
-        option(
-            "--inhibitor",
-            "TIME=AMOUNT",
-            "Likewise for the inhibitor: a test with a --dose, and a blank alone.",
-        ),
-    ] = None,
-    *,
-    test: RespirometryOptions,
-) -> None:
-    """Inhibition on ΔO₂ and on peak OUR, and EC50."""
-    from labctl.results.respirometry.inhibition import analyze_inhibition
-    from labctl.results.respirometry.reduced import reduced_inhibition
-
-    if tables := test.reduced("inhibition"):
-        test.show(reduced_inhibition(tables, vss_g_l(test.vss)))
-    else:
-        timed = ("--dose", "acetate", dose), ("--inhibitor", "inhibitor", inhibitor)
-        test.show(analyze_inhibition(test.runs("inhibition", *timed)))
-
-
-@app.command()
-@respirometry_options
 def rbcod(
     dose: Doses = None,
     y_h: Annotated[
@@ -134,29 +98,3 @@ def rbcod(
 
     known = _yield(y_h), optional(dilution, "--dilution", "", 1, 1e6), kla_per_h(kla)
     test.show(analyze_rbcod(test.runs("rbcod", ("--dose", "wastewater", dose)), *known))
-
-
-@app.command()
-@respirometry_options
-def nitrification(
-    dose: Doses = None,
-    atu: Annotated[
-        Times, option("--atu", "TIME", "When ATU went in, if the source does not record it.")
-    ] = None,
-    *,
-    test: RespirometryOptions,
-) -> None:
-    """The nitrification rate, from a dose of ammonium and then ATU."""
-    from labctl.results.respirometry.rates import analyze_nitrification
-
-    timed = ("--dose", "ammonium", dose), ("--atu", "atu", atu)
-    test.show(analyze_nitrification(test.runs("nitrification", *timed)))
-
-
-@app.command()
-@respirometry_options
-def kla(*, test: RespirometryOptions) -> None:
-    """The oxygen transfer coefficient, from a rise of DO with the air on."""
-    from labctl.results.respirometry.rates import analyze_kla
-
-    test.show(analyze_kla(test.runs("kla")))

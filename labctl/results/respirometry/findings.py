@@ -21,7 +21,7 @@ _MOST_DRIFT_K = 1.0
 
 
 @dataclass(frozen=True)
-class _Figure:
+class Figure:
     label: str
     unit: str
     theta: float | None = None
@@ -30,25 +30,25 @@ class _Figure:
 
 # In the order in which they are shown.
 _FIGURES = {
-    "y_h": _Figure("Y_H", "g COD/g COD", 1.02),
-    "b_h": _Figure("b_H", "1/d", 1.08),
-    "b_h_asm1": _Figure("b_H for ASM1", "1/d", 1.08),
-    "mu_max": _Figure("μ_max", "1/d", 1.02),
-    "net_growth": _Figure("Exponent of the growth phase", "1/d"),
-    "lag": _Figure("Lag phase", "h"),
-    "rbcod": _Figure("Readily biodegradable COD", "mg/L"),
-    "nitrification_rate": _Figure("Nitrification rate, as N", "mg/L/h", 1.07),
-    "specific_nitrification_rate": _Figure("Nitrification rate per VSS", "mg/g/h", 1.07),
-    "k_s": _Figure("K_S", "mg/L"),
-    "delta_o2": _Figure("ΔO₂", "mg/L"),
-    "peak_our_ex": _Figure("Peak exogenous OUR", "mg/L/h", 1.02),
-    "specific_peak_our_ex": _Figure("Peak exogenous OUR per VSS", "mg/g/h", 1.02),
-    "endogenous_our": _Figure("Endogenous OUR", "mg/L/h", 1.02),
-    "specific_endogenous_our": _Figure("Endogenous OUR per VSS", "mg/g/h", 1.02),
-    "kla": _Figure("kLa", "1/h", 1.024),
-    "do_level": _Figure("Level that DO approaches", "mg/L"),
-    "srf": _Figure("Specific resistance to filtration", "m/kg"),
-    "time_to_filter": _Figure("Time to filter", "s"),
+    "y_h": Figure("Y_H", "g COD/g COD", 1.02),
+    "b_h": Figure("b_H", "1/d", 1.08),
+    "b_h_asm1": Figure("b_H for ASM1", "1/d", 1.08),
+    "mu_max": Figure("μ_max", "1/d", 1.02),
+    "net_growth": Figure("Exponent of the growth phase", "1/d"),
+    "lag": Figure("Lag phase", "h"),
+    "rbcod": Figure("Readily biodegradable COD", "mg/L"),
+    "nitrification_rate": Figure("Nitrification rate, as N", "mg/L/h", 1.07),
+    "specific_nitrification_rate": Figure("Nitrification rate per VSS", "mg/g/h", 1.07),
+    "k_s": Figure("K_S", "mg/L"),
+    "delta_o2": Figure("ΔO₂", "mg/L"),
+    "peak_our_ex": Figure("Peak exogenous OUR", "mg/L/h", 1.02),
+    "specific_peak_our_ex": Figure("Peak exogenous OUR per VSS", "mg/g/h", 1.02),
+    "endogenous_our": Figure("Endogenous OUR", "mg/L/h", 1.02),
+    "specific_endogenous_our": Figure("Endogenous OUR per VSS", "mg/g/h", 1.02),
+    "kla": Figure("kLa", "1/h", 1.024),
+    "do_level": Figure("Level that DO approaches", "mg/L"),
+    "srf": Figure("Specific resistance to filtration", "m/kg"),
+    "time_to_filter": Figure("Time to filter", "s"),
 }
 _HEADINGS = {
     "run": "Run",
@@ -69,13 +69,15 @@ _HEADINGS = {
     "from_ml": "From [mL]",
     "to_ml": "To [mL]",
     "slope_s_ml2": "Slope of t/V [s/mL²]",
-    **{key: f"{figure.label} [{figure.unit}]" for key, figure in _FIGURES.items()},
-    **{f"{key}_20": f"{figure.label} at 20 °C [{figure.unit}]" for key, figure in _FIGURES.items()},
 }
 
 
 class Findings:
-    def __init__(self, analysis: str, runs: Sequence[RespirometerRun] = ()) -> None:
+    def __init__(
+        self, analysis: str, runs: Sequence[RespirometerRun] = (), own: Mapping[str, Figure] | None = None
+    ) -> None:
+        """`own` are the figures that only this analysis gives."""
+        self._figures = {**_FIGURES, **(own or {})}
         self._analysis = analysis
         self._warnings: list[str] = []
         self._replicates: list[tuple[str, dict[str, Estimate]]] = []
@@ -140,10 +142,10 @@ class Findings:
         """Add one replicate. Its figures per VSS and at 20 °C are worked out here."""
         figures = dict(estimates)
         for key, estimate in estimates.items():
-            if vss_g_l and f"specific_{key}" in _FIGURES:
+            if vss_g_l and f"specific_{key}" in self._figures:
                 figures[f"specific_{key}"] = scaled(estimate, 1 / vss_g_l)
         for key, estimate in list(figures.items()):
-            if (theta := _FIGURES[key].theta) and temperature_c is not None:
+            if (theta := self._figures[key].theta) and temperature_c is not None:
                 figures[f"{key}_20"] = at_20(estimate, temperature_c, theta)
             elif theta:
                 self.warn(
@@ -151,7 +153,7 @@ class Findings:
                 )
         self._replicates.append((run, figures))
         row = {"run": run or None, **columns, "temperature_c": temperature_c}
-        main, *others = (key for key in _FIGURES if key in estimates)
+        main, *others = (key for key in self._figures if key in estimates)
         row |= {key: figures[key].value for key in (main, f"{main}_20", *others) if key in figures}
         self._rows.append({key: cell for key, cell in row.items() if cell is not None})
         if temperature_c is not None:
@@ -161,7 +163,7 @@ class Findings:
         self, method: str, more: Mapping[str, Estimate] | None = None, **tables: Sequence[Mapping[str, Any]]
     ) -> Result:
         estimates = dict(more or {})
-        for key in _FIGURES:
+        for key in self._figures:
             estimates |= self._pooled(key, "", with_spread=False)
             estimates |= self._pooled(key, "_20", with_spread=list(estimates) in ([], [key]))
         if self._temperatures:
@@ -173,11 +175,13 @@ class Findings:
             method,
             lambda: [plot for plots in self._plots for plot in plots()],
             {"replicates": self._rows, **tables},
-            _HEADINGS,
+            _HEADINGS
+            | {key: f"{each.label} [{each.unit}]" for key, each in self._figures.items()}
+            | {f"{key}_20": f"{each.label} at 20 °C [{each.unit}]" for key, each in self._figures.items()},
         )
 
     def _pooled(self, name: str, suffix: str, with_spread: bool) -> dict[str, Estimate]:
-        key, figure = name + suffix, _FIGURES[name]
+        key, figure = name + suffix, self._figures[name]
         by_run: dict[str, list[Estimate]] = {}
         for run, figures in self._replicates:
             if key in figures:

@@ -1,4 +1,4 @@
-"""The analyses that measure a rate: decay, growth, nitrification and oxygen transfer (kLa)."""
+"""The analyses that measure a rate of the heterotrophs: decay and growth."""
 
 import contextlib
 import math
@@ -7,24 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from labctl.analysis.aeration import fit_reaeration
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, median
 from labctl.analysis.intervals import NoFigureError, combined
 from labctl.analysis.kinetics import (
-    OXYGEN_PER_NITROGEN,
     S_PER_D,
     death_regeneration,
     decay_rate,
     fit_exponential,
     fit_growth,
-    mean_our,
-    nitrification_rate,
 )
-from labctl.analysis.our.readings import usable
 from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import LIMITING_DO_MG_L, Findings
-from labctl.results.respirometry.plots import Curve, do_plots, our_plots
+from labctl.results.respirometry.plots import Curve, our_plots
 from labctl.results.respirometry.responses import check_endogenous, endogenous_before, food_ratio
 from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
 from labctl.results.result import Result
@@ -35,11 +29,6 @@ _USUAL_B_H = Estimate(0.3, 0.1, 0.5)
 _LEAST_FOOD_RATIO = 4.0
 _HIGHEST_K_S_MG_L = 50.0
 _FEW_POINTS = 10
-_SETTLING_S = 120.0
-_PLATEAU = 0.9
-_AFTER_ATU_S = 2 * 3600.0
-_LEAST_SEEN = 0.8
-_FAST_FOR_PROBE_S = 120.0  # 1 / kLa
 
 
 def decay_method(y_h: float) -> str:
@@ -157,107 +146,3 @@ def _decay_before(run: RespirometerRun, dose: Dose, findings: Findings) -> Estim
         f"No b_H is seen before the dose, so {_USUAL_B_H.show_interval()} 1/d is assumed: give --decay",
     )
     return _USUAL_B_H
-
-
-def analyze_nitrification(runs: Sequence[RespirometerRun]) -> Result:
-    """The nitrification rate: OUR with excess ammonium, against that after ATU or else before the dose."""
-    findings = Findings("nitrification", runs)
-    for run in runs:
-        curves: list[Curve] = []
-        findings.add_plots(partial(our_plots, run, curves))
-        doses = [dose for dose in run.doses if dose.substance == "ammonium"]
-        if not doses:
-            findings.warn(run.name, "There is no dose of ammonium to evaluate: give --dose")
-        for dose in doses:
-            with findings.attempt(run.name, "nitrification rate"):
-                _nitrification(run, dose, findings, curves)
-    return findings.result(
-        "The nitrification rate is the plateau of OUR with ammonium, less the OUR once ATU has stopped the "
-        f"nitrifiers, over {OXYGEN_PER_NITROGEN} g O₂/g N. It is brought to 20 °C with θ = 1.07."
-    )
-
-
-def _nitrification(run: RespirometerRun, dose: Dose, findings: Findings, curves: list[Curve]) -> None:
-    until_s = run.undisturbed_until_s(dose.time_s)
-    atu_s = [d.time_s for d in run.doses if d.substance == "atu"]
-    if any(time_s < until_s for time_s in atu_s):
-        raise NoFigureError("ATU went in before the ammonium had been measured")
-    fed = run.points.between(dose.time_s + _SETTLING_S, until_s)
-    if len(fed.our) < 3:
-        raise NoFigureError(f"only {len(fed.our)} OUR points follow the ammonium")
-    high = np.flatnonzero(fed.our >= _PLATEAU * np.sort(fed.our)[-2])
-    plateau = slice(high[0], high[-1] + 1)
-    if until_s in atu_s:
-        rest = run.points.between(
-            until_s + _SETTLING_S, min(run.undisturbed_until_s(until_s), until_s + _AFTER_ATU_S)
-        )
-        rest = rest[len(rest.our) // 3 :]  # ATU takes a while
-    else:
-        findings.warn(
-            run.name, "No ATU follows the ammonium, so the OUR before the dose stands for the heterotrophs"
-        )
-        rest = endogenous_before(run, dose.time_s).between(dose.time_s - _AFTER_ATU_S, math.inf)
-        check_endogenous(findings, run.name, rest)
-    top, bottom = mean_our(fed.our[plateau]), mean_our(rest.our)
-    for name, time_s, level in (
-        ("With ammonium", fed.time_s[plateau], top),
-        ("Without nitrification", rest.time_s, bottom),
-    ):
-        curves.append(Curve(name, time_s, np.full(len(time_s), level.value)))
-    rate = nitrification_rate(top, bottom)
-    if median(fed.our[-2:]) < _PLATEAU * top.value and len(high) < _FEW_POINTS:
-        findings.warn(run.name, "OUR holds no plateau: the ammonium ran short, so the rate may be too low")
-    span_s = dose.time_s, float(fed.end_s[plateau][-1])
-    findings.check_oxygen(run, run.name, *span_s)
-    figures = {"nitrification_rate": rate, "endogenous_our": bottom}
-    temperature_c = findings.check_conditions(run, run.name, *span_s)
-    findings.add(run.name, figures, temperature_c, run.vss_g_l, dose_s=dose.time_s)
-
-
-def analyze_kla(runs: Sequence[RespirometerRun]) -> Result:
-    """kLa from the tallest rise of DO in each run."""
-    findings = Findings("kla", runs)
-    for run in runs:
-        curves: list[Curve] = []
-        findings.add_plots(partial(do_plots, run, curves))
-        with findings.attempt(run.name, "kLa"):
-            fit = fit_reaeration(*_tallest_rise(run), run.probe_lag_s)
-            curves.append(Curve("Fitted rise", fit.time_s, fit.fitted_mg_l))
-            if fit.share_seen < _LEAST_SEEN:
-                seen = f"DO covers only {fit.share_seen:.0%} of the way to its level: aerate for longer"
-                if fit.share_seen < _LEAST_SEEN / 2:
-                    raise NoFigureError(seen)
-                findings.warn(run.name, seen)
-            if not run.probe_lag_s and 3600 / fit.kla_per_h.value < _FAST_FOR_PROBE_S:
-                findings.warn(
-                    run.name, "DO rises so fast that a slow probe makes kLa read low: give --probe-lag"
-                )
-            start_s, end_s = fit.time_s[[0, -1]].tolist()
-            figures = {"kla": fit.kla_per_h, "do_level": fit.level_mg_l}
-            temperature_c = findings.check_conditions(run, run.name, start_s, end_s)
-            findings.add(run.name, figures, temperature_c, from_s=start_s, to_s=end_s)
-    return findings.result(
-        "kLa is the exponent with which DO approaches its level once the air is on, with a second "
-        "exponential for the lag of the probe where that is known. It is brought to 20 °C with θ = 1.024."
-    )
-
-
-def _tallest_rise(run: RespirometerRun) -> tuple[Floats, Floats]:
-    good = usable(run.do.time_s, run.do.values)
-    t, do = run.do.time_s[good], run.do.values[good]
-    if not len(t):
-        raise NoFigureError("there are no DO readings")
-    if run.aerating is None:
-        on = np.ones(len(t), dtype=bool)
-        for start_s, end_s in zip(run.points.start_s, run.points.end_s, strict=True):
-            # A fit starts some way down its fall.
-            on[slice(*t.searchsorted((start_s - (end_s - start_s) / 2, end_s)))] = False
-    else:
-        on = run.aerating[good] == 1
-    stretches = [
-        slice(*edges) for edges in np.flatnonzero(np.diff(on, prepend=False, append=False)).reshape(-1, 2)
-    ]
-    if not stretches:
-        raise NoFigureError("the air is never on")
-    tallest = max(stretches, key=lambda part: do[part][-1] - do[part].min())
-    return t[tallest], do[tallest]

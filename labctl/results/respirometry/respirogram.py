@@ -11,6 +11,7 @@ import numpy as np
 from labctl.analysis.fitting import Floats
 from labctl.analysis.our.one_fall import Method
 from labctl.analysis.our.point import OurPoint, Rejection
+from labctl.analysis.our.surface import Surface
 from labctl.analysis.our.whole_log import fit_log
 from labctl.base.errors import InputError
 from labctl.base.water import oxygen_saturation_mg_l
@@ -33,6 +34,7 @@ class Respirogram:
     aerating: Floats | None = None
     """1 or 0 at each reading of `do`, if the log says when the air was on."""
     warnings: tuple[str, ...] = ()
+    surface: Surface | None = None
 
 
 def respirogram(
@@ -43,6 +45,8 @@ def respirogram(
     probe_lag_s: float | None = None,
     start_s: float = -math.inf,
     end_s: float = math.inf,
+    surface_kla_per_h: float | None = None,
+    saturation_mg_l: float | None = None,
 ) -> Respirogram:
     """The OUR of each fall of DO between two times. What is not given is looked for in `source`."""
     trace = _readings(source, do, start_s, end_s)
@@ -66,12 +70,14 @@ def respirogram(
         source.notes.append(f"The {method} method makes no use of the probe lag.")
     aerating = None if air is None else _aerating(source, air, trace.time_s)
     points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
+    surface = Surface(surface_kla_per_h, saturation_mg_l or oxygen_saturation_mg_l(20))
+    points = [surface.corrected(point) for point in points]
     brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
     warnings = tuple(source.missing(start_s, end_s))
     if brief and method == "auto" and not probe_lag_s:
         cure = "With a slow probe they read low, unless --probe-lag is given."
         warnings += (f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. {cure}",)
-    return Respirogram(trace, method, probe_lag_s, points, rejected, aerating, warnings)
+    return Respirogram(trace, method, probe_lag_s, points, rejected, aerating, warnings, surface)
 
 
 def aerated_respirogram(

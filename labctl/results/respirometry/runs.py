@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.analysis.fitting import Floats
+from labctl.analysis.fitting import Floats, median
+from labctl.analysis.our.surface import Surface
 from labctl.base.errors import InputError, suggest
 from labctl.base.signals import Event
 from labctl.results.doses import dose_warning
@@ -43,6 +44,8 @@ class Given:
     """In °C, or the name of a column."""
     vss_g_l: float | None = None
     doses: Sequence[Dose] = ()
+    surface_kla_per_h: float | None = None
+    saturation_mg_l: float | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,10 @@ class RespirometerRun:
     """What every analysis must say if doses were not given as asked."""
     missing: Sequence[str] = ()
     """And of the parts of a series that the period lacks."""
+    surface: Surface | None = None
+    """`points` are corrected for it if its kLa is known. None for a log of OUR alone."""
+    scale_error: float = 0.0
+    """The relative standard error that all of `points` share, from doubt about the probe."""
 
     def additions(self) -> list[list[Dose]]:
         """The doses in order, with those that went in together in one list."""
@@ -177,7 +184,17 @@ def _read_run(
     start_s: float,
     end_s: float,
 ) -> RespirometerRun:
-    found = respirogram(source, do, given.aeration, "auto", given.probe_lag_s, start_s, end_s)
+    found = respirogram(
+        source,
+        do,
+        given.aeration,
+        "auto",
+        given.probe_lag_s,
+        start_s,
+        end_s,
+        given.surface_kla_per_h,
+        given.saturation_mg_l,
+    )
     source.notes += [each for each in found.warnings if each not in source.missing(start_s, end_s)]
     if not len(found.do.time_s):
         raise InputError(f"{source.path}: has no readings of {found.do.name}.")
@@ -202,6 +219,8 @@ def _read_run(
         _checked_doses(source, given.doses, start_s, end_s) or recorded,
         source.is_simulated,
         dose_warning(own),
+        surface=found.surface,
+        scale_error=median(np.array([p.shared_stderr / p.our for p in found.points] or [0.0])),
     )
 
 

@@ -59,7 +59,17 @@ def test_json_counts_seconds_from_the_first_row(tmp_path):
     assert (result["unit"], result["rejected"]) == ("mg/L/h", [])
     assert [point["our"] for point in result["points"]] == pytest.approx([80] * 6, rel=0.02)
     first = result["points"][0]
-    assert list(first) == ["time_s", "start_s", "end_s", "our", "stderr", "rms", "n"]
+    assert list(first) == [
+        "time_s",
+        "start_s",
+        "end_s",
+        "our",
+        "stderr",
+        "rms",
+        "n",
+        "do_mg_l",
+        "shared_stderr",
+    ]
     assert first["our"] != round(first["our"], 10)
     assert first["end_s"] == LINES["resp1"].stretches()[0][0][-1]
 

@@ -7,12 +7,12 @@ from labctl.analysis.dose_response import ec50_by_interpolation, fit_log_logisti
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError, around, pool
 from labctl.analysis.kinetics import decay_rate, fit_exponential, fit_growth
+from labctl.results.respirometry.nitrification import analyze_nitrification
 from labctl.results.respirometry.rates import (
     analyze_decay,
     analyze_growth,
-    analyze_kla,
-    analyze_nitrification,
 )
+from labctl.results.respirometry.vessel import analyze_kla
 from support import reference
 from support.respirograms import holds, runs_of, simulate, simulated_runs, warns
 
