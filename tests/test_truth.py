@@ -1,6 +1,7 @@
-"""The generator of respirometer logs, against closed forms and balances."""
+"""The generator of respirometer logs against closed forms and balances, and its judge on made-up reports."""
 
 import ast
+import json
 import sys
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from scipy.signal import lsim
 
 from support import ROOT
-from support.truth import PLAIN, acetate, decay, sawtooth, wastewater
+from support.truth import PLAIN, acetate, decay, judge, sawtooth, score, wastewater
+from support.truth.judging import CommandError, Figure, Verdict
 from support.truth.sludge import UPTAKE, Dose, Heterotrophs
 
 EXACT = PLAIN | {"noise_mg_l": 0, "resolution_mg_l": 0}
@@ -129,3 +131,42 @@ def test_the_csv_holds_the_readings(tmp_path, air):
     log = sawtooth(6)
     table = np.loadtxt(log.write_csv(tmp_path / "log.csv", air), delimiter=",", skiprows=1)
     assert pytest.approx(np.array([log.time_s, log.do_mg_l, log.air][: 2 + air])) == table.T
+
+
+def answering(results=(), **report):
+    results = {name: dict(zip(("value", "low", "high"), v, strict=True)) for name, v in dict(results).items()}
+    return lambda *args: json.dumps({"warnings": [], "results": results, **report})
+
+
+def test_the_judge_accounts_for_every_fall_and_point(tmp_path):
+    log = sawtooth(2, **STEADY | {"duration_s": 6000, "tail_s": 4}, lag_s=20)
+    falls = [{"start_s": off, "end_s": on} for off, on in log.off_spans if off > 0 and on < 6000]
+    rise = {"start_s": falls[0]["end_s"] + 1, "end_s": falls[1]["start_s"] - 1}
+    points = [span | {"our": 39.6, "stderr": e} for span, e in [(falls[0], 1.8), (falls[1], 1.9), (rise, 1)]]
+    run = answering({"probe_lag": (23, 22, 24)}, points=points, rejected=falls[2:3])
+    verdict = judge("our", log, run, tmp_path / "log.csv")
+    our = score([verdict], "our")
+    assert (our.due, our.given, our.mean, our.held) == pytest.approx((len(falls), 2, 0.1, 1 / 3))
+    assert verdict.faults == {"unlisted falls": len(falls) - 3, "points with the air on": 1}
+    assert score([verdict], "probe_lag").rms == 0
+
+
+def test_the_judge_counts_what_is_absent_or_mistaken(tmp_path):
+    def fail(*args):
+        raise CommandError("no")
+
+    brief, path = {"dose_s": 60, "pulses": 1, "duration_s": 600}, tmp_path / "log.csv"
+    storing, growing = acetate(1, **brief, storage=True, y_sto=0.8), acetate(1, **brief)
+    stores, grows = answering({"y_sto": (0.82, 0.81, None)}), answering({"y_h": (0.8, 0.7, 0.9)})
+    verdicts = [judge("yield", storing, run, path) for run in (stores, grows, fail)]
+    assert [+verdict.faults for verdict in verdicts] == [{}, {"storage missed": 1}, {"failed commands": 1}]
+    y_sto = score(verdicts, "y_sto")
+    assert (y_sto.due, y_sto.given, y_sto.rms, y_sto.held) == pytest.approx((3, 1, 0.02, 0))
+    assert judge("yield", growing, stores, path).faults == {"false storage": 1}
+
+
+@pytest.mark.parametrize(("half", "held", "width"), [(0.98, 0.673, 0.5), (1.96, 0.95, 1), (5.88, 1, 3)])
+def test_the_score_tells_narrow_and_wide_intervals_from_sound_ones(half, held, width):
+    values = 50 + np.random.default_rng(1).standard_normal(4000)
+    result = score([Verdict({"our": [Figure(v, v - half, v + half, 50, 50) for v in values]})], "our")
+    assert (result.rms, result.held, result.width) == pytest.approx((0.02, held, width), rel=0.04)

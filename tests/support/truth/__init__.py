@@ -45,9 +45,17 @@ A `Log`
     off_spans               (off_s, on_s) of the air; the first and the last may be cut by the ends of the log
     doses                   (time_s, mg COD/L of the vessel)
     b_h_per_d, x_h_at(time_s)    the decay rate at the DO that the sludge had, and its active biomass
+
+Judging labctl, as benchmarks/accuracy.py does
+    verdict = judge("our", log, lambda *args: labctl(*args).stdout, tmp_path / "log.csv", air=False)
+    score([verdict, ...], "our")    due, given, rms, mean, worst, held, half_width, width
+    verdict.faults                  counts of "unlisted falls", "false storage" and their like
+The analyses are "our" (figures our, probe_lag), "rbcod" (rbcod, x_s), "yield" (y_h, or y_sto and y_net) and
+"decay" (b_h, x_h). Errors are shares of the truth, but for yields. `surface=False` does not state its kLa.
 """
 
 from .experiments import PLAIN, acetate, decay, sawtooth, wastewater
+from .judging import judge, score
 from .log import Log
 
-__all__ = ["PLAIN", "Log", "acetate", "decay", "sawtooth", "wastewater"]
+__all__ = ["PLAIN", "Log", "acetate", "decay", "judge", "sawtooth", "score", "wastewater"]
