@@ -8,12 +8,14 @@ from statistics import fmean
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
-from scipy.special import chdtrc, stdtrit
+from scipy.special import chdtrc, fdtrc, stdtrit
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, variance_inflation
+from labctl.analysis.fitting import Floats, fit_line, variance_inflation
 
 _Z = 1.96
+_STRETCHES, _FEWEST_IN_STRETCH = 6, 2
+_FALSE_ALARMS = 0.002
 
 
 class NoFigureError(ValueError):
@@ -37,6 +39,59 @@ def stderr_of(estimate: Estimate) -> float:
     if estimate.low is None or estimate.high is None:
         return 0.0
     return (estimate.high - estimate.low) / (2 * _Z)
+
+
+def at_least(estimate: Estimate, stderr: float) -> Estimate:
+    """The estimate, with each of its bounds at least as far out as that standard error puts it."""
+    floor = around(estimate.value, stderr)
+    low, high = estimate.low, estimate.high
+    return replace(
+        estimate,
+        low=None if low is None or floor.low is None else min(low, floor.low),
+        high=None if high is None or floor.high is None else max(high, floor.high),
+    )
+
+
+def widened(estimate: Estimate, down: float, up: float) -> Estimate:
+    """Move the bounds out by these amounts, for a bias that is only known to lie between them."""
+    low = None if estimate.low is None or math.isinf(down) else estimate.low - down
+    high = None if estimate.high is None or math.isinf(up) else estimate.high + up
+    return replace(estimate, low=low, high=high)
+
+
+def last_digit(values: ArrayLike) -> float:
+    """The power of ten in which the values were written: 0.1 for 15.2 and 16. Rounding errs by it / √12."""
+    (known,) = finite(values)
+    for digits in range(9):
+        if np.allclose(known, known.round(digits), rtol=1e-12, atol=0):
+            break
+    return 10.0**-digits
+
+
+def lack_of_fit(residuals: ArrayLike) -> float:
+    """The RMS size of the pattern in a fit's ordered residuals, or 0 if noise explains them.
+
+    The means of six stretches are tested against the scatter about a line within each. Noise that wanders
+    within a stretch is allowed for. The caller judges whether a pattern of that size matters.
+    """
+    (misses,) = finite(residuals)
+    count = min(_STRETCHES, len(misses) // _FEWEST_IN_STRETCH)
+    if count < 3:
+        return 0.0
+    stretches = np.array_split(misses, count)
+    between = sum(len(each) * float(each.mean()) ** 2 for each in stretches) / (count - 1)
+    sloped = len(stretches[-1]) >= 4
+    within = [_detrended(each) if sloped else each - each.mean() for each in stretches]
+    dof, inflation = len(misses) - count * (2 if sloped else 1), fmean(map(variance_inflation, within))
+    noise = sum(float(each @ each) for each in within) / dof * inflation
+    if between <= noise or (noise and fdtrc(count - 1, dof / inflation, between / noise) > _FALSE_ALARMS):
+        return 0.0
+    return math.sqrt((between - noise) * (count - 1) / len(misses))
+
+
+def _detrended(values: Floats) -> Floats:
+    order = np.arange(len(values), dtype=float)
+    return values - fit_line(order, values).at(order)
 
 
 def mapped(estimate: Estimate, rising: Callable[[float], float]) -> Estimate:
@@ -109,13 +164,18 @@ def fit_curve(
     highest: Sequence[float],
     *,
     in_time: bool = True,
+    least_sd: float = 0.0,
 ) -> CurveFit:
-    """Bounded least squares. With `in_time`, autocorrelation of the residuals widens the covariance."""
+    """Bounded least squares. With `in_time`, autocorrelation of the residuals widens the covariance.
+
+    `least_sd` is the error that the resolution gives each reading, however well the curve fits.
+    """
     found = least_squares(misfit, np.clip(start, lowest, highest), bounds=(lowest, highest), x_scale="jac")
     residuals, jacobian = found.fun, np.asarray(found.jac)
-    variance = residuals @ residuals / max(len(residuals) - len(start), 1)
+    variance = float(residuals @ residuals) / max(len(residuals) - len(start), 1)
     if in_time:
         variance *= variance_inflation(residuals)
+    variance = max(variance, least_sd**2)
     # Scaled, and with a trace of ridge, so that a parameter which the data leave open gets a huge variance.
     norms = np.linalg.norm(jacobian, axis=0) + 1e-30
     unit = jacobian / norms

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled
+from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled, widened
 from labctl.analysis.kinetics import at_20
 from labctl.base.page import Plot
 from labctl.results.respirometry.runs import RespirometerRun
@@ -82,7 +82,7 @@ class Findings:
         self._warnings: list[str] = []
         self._replicates: list[tuple[str, dict[str, Estimate]]] = []
         self._temperatures: list[float] = []
-        self._shortfalls: dict[str, float] = {}
+        self._biases: dict[str, tuple[float, float]] = {}
         self._rows: list[dict[str, Any]] = []
         self._plots: list[Callable[[], Sequence[Plot]]] = []
         for run in runs:
@@ -103,9 +103,20 @@ class Findings:
         except NoFigureError as reason:
             self.warn(place, f"No {what}, since {reason}")
 
-    def raise_upper_bound(self, key: str, share: float) -> None:
-        """Raise the upper bound of a figure, for a shortfall that all replicates have in common."""
-        self._shortfalls[key] = max(share, self._shortfalls.get(key, 0))
+    def allow(self, key: str, down: float = 0.0, up: float = 0.0) -> None:
+        """Widen a figure's interval by shares of its value, for a bias that pooling does not average out.
+
+        It goes for the figure per VSS and at 20 °C too. An infinite share leaves that bound open.
+        """
+        known = self._biases.get(key, (0.0, 0.0))
+        self._biases[key] = max(down, known[0]), max(up, known[1])
+
+    def label(self, key: str) -> str:
+        return self._figures[key].label if key in self._figures else key
+
+    def _with_bias(self, key: str, estimate: Estimate) -> Estimate:
+        down, up = self._biases.get(key.removeprefix("specific_"), (0.0, 0.0))
+        return widened(estimate, down * abs(estimate.value), up * abs(estimate.value))
 
     def add_plots(self, plots: Callable[[], Sequence[Plot]]) -> None:
         self._plots.append(plots)
@@ -162,7 +173,7 @@ class Findings:
     def result(
         self, method: str, more: Mapping[str, Estimate] | None = None, **tables: Sequence[Mapping[str, Any]]
     ) -> Result:
-        estimates = dict(more or {})
+        estimates = {key: self._with_bias(key, each) for key, each in (more or {}).items()}
         for key in self._figures:
             estimates |= self._pooled(key, "", with_spread=False)
             estimates |= self._pooled(key, "_20", with_spread=list(estimates) in ([], [key]))
@@ -194,9 +205,7 @@ class Findings:
         # Scatter within a run is then left out, since it shows again in the scatter between the runs.
         if len(by_run) >= 3:
             replicates = [combined(lambda *values: fmean(values), *own) for own in by_run.values()]
-        estimate = pool(replicates)
-        if estimate.high is not None:
-            estimate = replace(estimate, high=estimate.high * (1 + self._shortfalls.get(name, 0)))
+        estimate = self._with_bias(name, pool(replicates))
         if estimate.value > 0:
             highest = 1.0 if name == "y_h" else np.inf
             estimate = mapped(estimate, lambda x: min(max(x, 0.0), highest))

@@ -111,7 +111,7 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
             mu_max = combined(lambda net, b: net + b, fit.rate_per_d, b_h)
             figures = {"mu_max": mu_max, "net_growth": fit.rate_per_d, "lag": Estimate(lag_s / 3600)}
             if dose.amount:
-                findings.raise_upper_bound("mu_max", _HIGHEST_K_S_MG_L / dose.amount)
+                findings.allow("mu_max", up=_HIGHEST_K_S_MG_L / dose.amount)
             temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, from_s=fit.start_s, to_s=fit.end_s, n=fit.n, b_h=b_h.value
