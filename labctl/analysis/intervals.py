@@ -82,9 +82,10 @@ def lack_of_fit(residuals: ArrayLike) -> float:
     between = sum(len(each) * float(each.mean()) ** 2 for each in stretches) / (count - 1)
     sloped = len(stretches[-1]) >= 4
     within = [_detrended(each) if sloped else each - each.mean() for each in stretches]
-    dof, inflation = len(misses) - count * (2 if sloped else 1), fmean(map(variance_inflation, within))
+    dof, inflation = len(misses) - count * (2.0 if sloped else 1.0), fmean(map(variance_inflation, within))
     noise = sum(float(each @ each) for each in within) / dof * inflation
-    if between <= noise or (noise and fdtrc(count - 1, dof / inflation, between / noise) > _FALSE_ALARMS):
+    dof /= inflation**2  # the inflation is itself only estimated
+    if between <= noise or (noise and fdtrc(count - 1, max(dof, count), between / noise) > _FALSE_ALARMS):
         return 0.0
     return math.sqrt((between - noise) * (count - 1) / len(misses))
 
