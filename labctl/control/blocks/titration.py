@@ -1,19 +1,37 @@
 """The `titration` block, a pH-stat: pulses of acid or base, each given time to mix."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from labctl.base.errors import InputError, suggest
 from labctl.base.frames import Command
 from labctl.base.settings import PositiveSeconds, in_unit
+from labctl.base.units import parse_quantity
 from labctl.control.block import Block, Effect
 from labctl.control.commands import only_options
 from labctl.control.io import Io
 from labctl.control.output import pulse_volume_signal, total_signal
 from labctl.control.scope import drives, gives, measures, reads
+
+_STRONGEST_N = 20
+
+
+def parse_normality(given: object) -> float:
+    """From 0.5, "0.5 N" or "500 meq/L". A molarity would be half of it for sulphuric acid, and is refused."""
+    found = re.fullmatch(r"\s*([\d.,]+)\s*(N|eq/L|(mN|meq/L))?\s*", str(given), re.IGNORECASE)
+    value = parse_quantity(found[1], "", bare=True) / (1000 if found[3] else 1) if found else 0
+    if not 0 < value <= _STRONGEST_N:
+        raise InputError(
+            f"'{given}' is no normality: write one above 0 and up to {_STRONGEST_N} N, as in 0.5 N"
+        )
+    return value
+
+
+_Normality = Annotated[float, BeforeValidator(parse_normality)]
 
 
 @dataclass
@@ -37,6 +55,11 @@ class Titration(Block[TitrationState]):
     most_pulses: Annotated[int, Field(ge=1)] = 5
     """A dose is one pulse for each `tolerance` by which pH is off, up to this many."""
     bottle: Annotated[float, in_unit("mL"), Field(gt=0)] = 1000.0
+    normality: _Normality | None = None
+    """Of the base, and of the acid unless it has its own. Only analyses use it, as they do `volume`."""
+    acid_normality: _Normality | None = None
+    volume: Annotated[float, in_unit("L"), Field(gt=0)] | None = None
+    """Of the liquid in the vessel."""
     acid_left: str = gives("acid_left", "Acid left in its bottle", "mL", 1, held=True)
     base_left: str = gives("base_left", "Base left in its bottle", "mL", 1, held=True)
 
