@@ -1,0 +1,1 @@
+"""Fitting ASM1 or ASM3 to a whole respirometric test."""
