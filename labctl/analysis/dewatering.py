@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, Line, fit_line, robust_sd
-from labctl.analysis.intervals import NoFigureError, around, finite, scaled
+from labctl.analysis.fitting import Floats, Line, fit_line, robust_sd, slope_change
+from labctl.analysis.intervals import NoFigureError, around, finite, last_digit, scaled
 from labctl.base.water import viscosity_pa_s
 
 _FEWEST_POINTS = 4
 _MOST_POINTS = 200
 _HARMLESS_BEND = 0.02  # of the rise of t/V along the line
+_HARMLESS_CHANGE = 0.2  # of the slope, from one end of the line to the other
+_FINEST = 1e-3  # no stopwatch and cylinder do better
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Filtration:
     s_per_ml: Floats
     straight: slice
     line: Line
+    slope: Estimate
+    """Of the line, in s/mL²."""
+    is_curved: bool
+    """Whether even that part surely bends, so that the slope depends on where it is taken."""
 
 
 def fit_filtration(time_s: ArrayLike, filtrate_ml: ArrayLike) -> Filtration:
@@ -54,22 +60,41 @@ def fit_filtration(time_s: ArrayLike, filtrate_ml: ArrayLike) -> Filtration:
             line = fit_line(volume[part], ratio[part])
             allowed = max(3 * noise, _HARMLESS_BEND * line.slope * np.ptp(volume[part]))
             if line.slope > 4 * line.stderr and np.abs(ratio[part] - line.at(volume[part])).max() <= allowed:
-                return Filtration(volume, ratio, part, line)
+                slope, is_curved = _slope(t[part], volume[part], initial_ml, line)
+                return Filtration(volume, ratio, part, line, slope, is_curved)
     raise NoFigureError("t/V against V has no straight, rising part")
+
+
+def _slope(t: Floats, volume: Floats, initial_ml: float, line: Line) -> tuple[Estimate, bool]:
+    """The slope with its interval, and whether the points bend."""
+    passed_ml, centred = volume - initial_ml, volume - volume.mean()
+    ratio, weights = t / passed_ml, centred / (centred @ centred)
+    # The first points are far less sure than the last, so each counts with its own residual.
+    leverage = 1 / line.n + weights * centred
+    scatter = ((ratio - line.at(volume)) / (1 - leverage)) ** 2
+    s_per_ml = ratio + line.slope * passed_ml
+    rounding = (last_digit(t) ** 2 + (s_per_ml * last_digit(volume)) ** 2) / 12 / passed_ml**2
+    stderr = math.sqrt(weights**2 @ np.maximum(scatter, rounding))
+    bend, bend_stderr = slope_change(volume, ratio)
+    is_sure = abs(bend) > 3 * bend_stderr
+    stderr = math.hypot(stderr, bend / 4 if is_sure else 0, _FINEST * line.slope)
+    return around(line.slope, stderr, line.n - 2), is_sure and abs(bend) > _HARMLESS_CHANGE * line.slope
 
 
 def specific_resistance(filtration: Filtration, solids_g_l: float, funnel: Funnel) -> Estimate:
     """SRF = 2 m A² Δp / (μ c) in m/kg. c is the sample's solids over the filtrate at the end of the line."""
-    line = filtration.line
     area_m2 = math.pi * (funnel.diameter_mm / 2000) ** 2
     cake_kg_m3 = solids_g_l * funnel.sample_ml / float(filtration.volume_ml[filtration.straight][-1])
-    slope_s_m6 = scaled(around(line.slope, line.stderr, line.n - 2), 1e12)
+    slope_s_m6 = scaled(filtration.slope, 1e12)
     viscosity = viscosity_pa_s(funnel.temperature_c)
     return scaled(slope_s_m6, 2 * area_m2**2 * 1000 * funnel.vacuum_kpa / (viscosity * cake_kg_m3))
 
 
 def time_to_filter_s(time_s: ArrayLike, filtrate_ml: ArrayLike, sample_ml: float) -> Estimate:
-    """The time until half of the sample has passed. Its bounds are the readings to either side."""
+    """The time until half of the sample has passed. Its bounds are the readings to either side.
+
+    They are at least as far off as the last digit of time and volume allows.
+    """
     t, volume = _rising(time_s, filtrate_ml)
     half = sample_ml / 2
     if not len(t) or not volume[0] <= half <= volume[-1]:
@@ -77,7 +102,8 @@ def time_to_filter_s(time_s: ArrayLike, filtrate_ml: ArrayLike, sample_ml: float
     # Under a cake, time goes with the square of the volume.
     value = float(np.interp(half**2, volume**2, t))
     low, high = float(t[volume <= half][-1]), float(t[volume >= half][0])
-    return Estimate(value) if low == high else Estimate(value, low, high)
+    margin = max(last_digit(t) / 2 + value * last_digit(volume) / half, _FINEST * value)
+    return Estimate(value, max(min(low, value - margin), 0), max(high, value + margin))
 
 
 def _rising(time_s: ArrayLike, filtrate_ml: ArrayLike) -> tuple[Floats, Floats]:

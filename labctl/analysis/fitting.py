@@ -67,3 +67,27 @@ def variance_inflation(residuals: Floats) -> float:
     rho = float(residuals[1:] @ residuals[:-1]) / squares
     rho += (2 + 4 * rho) / n  # taking a line out of a short series hides part of its correlation
     return n / 3 if rho >= 1 else min(max((1 + rho) / (1 - rho), 1.0), n / 3)
+
+
+def rounding_slope_sd(step: float, span: float, n: int, rise: float) -> float:
+    """What rounding to `step` does to the slope of `n` readings that rise by `rise` over `span`.
+
+    Without noise the readings form a staircase. More of them then help no further: only more stairs do.
+    """
+    return step / span * max(1 / math.sqrt(n), 0.6 / max(abs(rise) / step, 1)) if step else 0.0
+
+
+def slope_change(x: Floats, y: Floats) -> tuple[float, float]:
+    """The test of a straight line: how much a parabola's slope grows from the first point to the last.
+
+    Also returns the standard error of that, which is infinite for fewer than four points.
+    """
+    square = (x - x.mean()) ** 2
+    shape, residuals = (each - fit_line(x, each).at(x) for each in (square, y))
+    if len(x) < 4 or not (norm := float(shape @ shape)):
+        return 0.0, math.inf
+    curvature = float(shape @ residuals) / norm
+    residuals = residuals - curvature * shape
+    inflation, scale = variance_inflation(residuals), 2 * float(np.ptp(x))
+    variance = float(residuals @ residuals) / (len(x) - 3) * inflation / norm
+    return scale * curvature, scale * math.sqrt(variance)

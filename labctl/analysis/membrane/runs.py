@@ -1,5 +1,6 @@
 """Cutting TMP readings into filtration runs. They come one at a time, so a live rig and a log agree."""
 
+import math
 from dataclasses import dataclass, field
 
 from labctl.base.water import viscosity_pa_s
@@ -15,6 +16,7 @@ _LONGEST_S, _ENOUGH_READINGS = 1800.0, 300  # filtration that never pauses is cu
 _GAP_S, _GAP_INTERVALS = 60.0, 3.5
 _SAME_FLUX = 0.05
 _LEAST_RISE_KPA = 0.05  # the share recovered of a smaller rise is mostly noise
+_FINEST_KPA = 1e-4
 
 Reading = tuple[float, float, float | None, float | None]
 """Time in s, TMP in kPa, and where they are known, flux in LMH and temperature in °C."""
@@ -37,6 +39,8 @@ class FiltrationRun:
     """The % of the previous run's rise that the pause took away."""
     flux: float | None
     temperature: float | None
+    tmp_step: float | None = None
+    """kPa: the resolution of the readings, as far as they show it."""
 
     @property
     def relative_viscosity(self) -> float:
@@ -54,6 +58,24 @@ class RunSums:
     t_tmp: float = 0.0
     head: list[Reading] = field(default_factory=list)
     tail: list[Reading] = field(default_factory=list)
+    change: float | None = None
+    """Of TMP, between the last two readings."""
+    least_change: float | None = None
+    least_bend: float | None = None
+    """The smallest difference between two changes in a row, other than none."""
+    has_repeat: bool = False
+
+    def note_change(self, change: float) -> None:
+        self.has_repeat |= abs(change) < _FINEST_KPA
+        self.least_change = _least(self.least_change, change)
+        if self.change is not None:
+            self.least_bend = _least(self.least_bend, change - self.change)
+        self.change = change
+
+    @property
+    def step(self) -> float | None:
+        """The resolution of TMP. Where no reading repeats, each change may be many steps."""
+        return self.least_change if self.has_repeat else _least(self.least_change, self.least_bend or 0)
 
 
 @dataclass
@@ -83,6 +105,8 @@ class RunFinder:
             run = self.run = RunSums()
         if not run.head or time_s - run.head[0][0] < _EDGE_S:
             run.head.append(reading)
+        if run.tail:
+            run.note_change(tmp - run.tail[-1][1])
         run.tail.append(reading)
         while time_s - run.tail[0][0] >= _EDGE_S:
             del run.tail[0]
@@ -99,9 +123,15 @@ class RunFinder:
         run, self.run = self.run, None
         if run is None:
             return None
-        self.previous = _summarise(run, self.previous if self.paused else None)
+        self.previous = _summarise(run, self.previous if self.paused else None, self._step(run))
         self.paused = True
         return self.previous
+
+    def _step(self, run: RunSums) -> float | None:
+        """A run in which TMP never changed has the resolution of the one before, or of the leap from it."""
+        if run.step or self.previous is None:
+            return run.step
+        return _least(self.previous.tmp_step, run.head[0][1] - self.previous.tmp_end)
 
     @staticmethod
     def _is_gap(run: RunSums, time_s: float) -> bool:
@@ -126,7 +156,7 @@ def same_flux(one: float | None, other: float | None) -> bool:
     return abs(one - other) <= _SAME_FLUX * max(one, other)
 
 
-def _summarise(run: RunSums, previous: FiltrationRun | None) -> FiltrationRun | None:
+def _summarise(run: RunSums, previous: FiltrationRun | None, step: float | None) -> FiltrationRun | None:
     start_s, end_s = run.head[0][0], run.tail[-1][0]
     if run.n < _FEWEST_READINGS or end_s - start_s < _SHORTEST_S:
         return None
@@ -144,6 +174,7 @@ def _summarise(run: RunSums, previous: FiltrationRun | None) -> FiltrationRun | 
         recovery=_recovery(previous, start_s, tmp_start, first_flux),
         flux=_mean([first_flux, last_flux]),
         temperature=_mean([each[3] for each in run.head]),
+        tmp_step=step,
     )
 
 
@@ -156,6 +187,10 @@ def _recovery(
     if rise < _LEAST_RISE_KPA or start_s - previous.end_s > LONGEST_PAUSE_S:
         return None
     return 100 * (previous.tmp_end - tmp_start) / rise
+
+
+def _least(least: float | None, difference: float) -> float | None:
+    return least if abs(difference) < _FINEST_KPA else min(least or math.inf, abs(difference))
 
 
 def _mean(values: list[float | None]) -> float | None:

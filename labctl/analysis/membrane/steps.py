@@ -8,7 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, fit_line, median, robust_sd, variance_inflation
+from labctl.analysis.fitting import (
+    Floats,
+    fit_line,
+    median,
+    robust_sd,
+    rounding_slope_sd,
+    slope_change,
+    variance_inflation,
+)
 from labctl.analysis.membrane.runs import LEAST_FLUX_LMH
 from labctl.analysis.membrane.trend import student_95
 
@@ -20,6 +28,7 @@ _SMOOTHED = 9  # readings, for a flow meter
 _LEAST_STEP_LMH, _STEP_SDS = 0.4, 2.5
 _GAP_INTERVALS, _GAP_S = 5.0, 60.0
 _SLUDGE_SD = 0.05  # of a step's rise: the solids at a membrane vary, which no fit within a step shows
+_SURE_BEND_SDS = 3.5
 _UNKNOWN_BEND = 0.5  # of the gradient, where there is no third step to measure it
 
 
@@ -35,16 +44,21 @@ class FluxStep:
     """kPa/min over the second half of the step, with its 95 % interval in `low` and `high`."""
     low: float
     high: float
+    bend: float = 0.0
+    """By how much the slope grows over that half. 0 unless TMP surely leaves the straight line."""
 
 
-def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats) -> list[FluxStep]:
-    """Each stretch of unbroken filtration at one flux. A flux that is NaN or not forward is a pause."""
+def find_steps(time_s: Floats, tmp_kpa: Floats, flux_lmh: Floats, step_kpa: float) -> list[FluxStep]:
+    """Each stretch of unbroken filtration at one flux. A flux that is NaN or not forward is a pause.
+
+    `step_kpa` is the resolution of TMP.
+    """
     known = ~np.isnan(tmp_kpa) & ~np.isnan(flux_lmh)
     time_s, tmp_kpa, flux_lmh = time_s[known], tmp_kpa[known], flux_lmh[known]
     if len(time_s) < 2 * _FEWEST_FITTED:
         return []
     return [
-        _fit_step(time_s[first:last], tmp_kpa[first:last], flux)
+        _fit_step(time_s[first:last], tmp_kpa[first:last], flux, step_kpa)
         for first, last in pairwise(_step_edges(time_s, flux_lmh))
         if last - first >= 2 * _FEWEST_FITTED
         and time_s[last - 1] - time_s[first] >= SHORTEST_STEP_S
@@ -158,22 +172,29 @@ def _step_edges(time_s: Floats, flux_lmh: Floats) -> list[int]:
     return [*edges, len(time_s)]
 
 
-def _fit_step(time_s: Floats, tmp_kpa: Floats, flux_lmh: float) -> FluxStep:
+def _fit_step(time_s: Floats, tmp_kpa: Floats, flux_lmh: float, step_kpa: float) -> FluxStep:
     """Fit TMP over a step's second half. In the first, cake still settles even below the critical flux."""
     start_s = float(time_s[0])
     time_s, tmp_kpa = time_s[len(time_s) // 2 :], tmp_kpa[len(time_s) // 2 :]
     # A pump that already moves on to the next flux, or a bubble at the gauge, must not tilt the line.
     residuals = tmp_kpa - fit_line(time_s, tmp_kpa).at(time_s)
     residuals -= median(residuals)
-    resolution = float(np.diff(np.unique(tmp_kpa)).min(initial=math.inf))
-    kept = np.abs(residuals) <= max(5 * robust_sd(residuals), 1.5 * resolution)
+    kept = np.abs(residuals) <= max(5 * robust_sd(residuals), 1.5 * step_kpa)
     if kept.sum() >= _FEWEST_FITTED and np.ptp(time_s[kept]):
         time_s, tmp_kpa = time_s[kept], tmp_kpa[kept]
     line = fit_line(time_s, tmp_kpa)
     inflation = variance_inflation(tmp_kpa - line.at(time_s))
     margin = student_95(max(line.n / inflation - 2, 2)) * line.stderr * math.sqrt(inflation)
+    span_s = float(np.ptp(time_s))
+    # Noise of half a step or more smooths the staircase of a coarse gauge away.
+    dither = max(float(np.var(np.diff(tmp_kpa))) / 2 / step_kpa**2 - 1 / 12, 0) if step_kpa else 0.0
+    rounding = rounding_slope_sd(step_kpa, span_s, line.n, line.slope * span_s)
+    rounding *= math.exp(-2 * math.pi**2 * dither)
+    bend, bend_stderr = slope_change(time_s, tmp_kpa)
+    if abs(bend) <= _SURE_BEND_SDS * math.hypot(bend_stderr, 4 * rounding):
+        bend = 0.0
+    margin = math.hypot(margin, 1.96 * rounding, bend / 2)
     slope, low, high = (60 * (line.slope + shift) for shift in (0, -margin, margin))
     end_s = float(time_s[-1])
-    return FluxStep(
-        flux_lmh, start_s, end_s, float(time_s[0]), line.intercept + line.slope * end_s, slope, low, high
-    )
+    tmp_end = line.intercept + line.slope * end_s
+    return FluxStep(flux_lmh, start_s, end_s, float(time_s[0]), tmp_end, slope, low, high, 60 * bend)

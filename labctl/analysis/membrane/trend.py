@@ -26,6 +26,7 @@ _BATCHES = 6
 _FURTHEST_PERIODS = 2.5  # a change of the rate says nothing of times beyond
 _FEWEST_ENDS, _MOST_ENDS = 4, 48  # two days show a daily swing of temperature
 _TOUCH_SDS = 2.0  # by which the first run to touch the limit may lie over the trend
+_SURE_CHANGE_SDS, _HARMLESS_CHANGE = 4.0, 0.5
 _LEAST_TMP_KPA = 0.2  # below this, the pump moves nothing
 
 Rise = tuple[float, float, float]
@@ -43,6 +44,8 @@ class Rate:
     """By how much it grew from the start of its period to the end."""
     period_d: float
     """As the days that filter the same volume at the present flux."""
+    is_steady: bool
+    """False if `change` is both sure and over half the rate: one rate then does not describe the period."""
 
 
 @dataclass(frozen=True)
@@ -94,18 +97,21 @@ class Trend:
                     _six_digits(self.mark[1]),
                 )
             self.hour, self.mark = [], (time_s, resistance)
-            self._add_end(start_s, cycle.tmp_end)
+            self._add_end(start_s, cycle.tmp_end, cycle.tmp_step or 0.0)
         self.hour.append((start_s, _six_digits(cycle.tmp_start / _kpa_per_resistance(cycle))))
         self.end_s = cycle.end_s
         return rise
 
-    def _add_end(self, time_s: float, tmp_kpa: float) -> None:
-        if self.ends and tmp_kpa < (1 - max(_CLEAN_FALL, _CLEAN_SDS * self.scatter)) * self.ends[-1][1]:
+    def _add_end(self, time_s: float, tmp_kpa: float, step_kpa: float) -> None:
+        if (
+            self.ends
+            and tmp_kpa + step_kpa < (1 - max(_CLEAN_FALL, _CLEAN_SDS * self.scatter)) * self.ends[-1][1]
+        ):
             self.ends = []
         self.ends = [*self.ends, (round(time_s), _six_digits(tmp_kpa))][-_MOST_ENDS:]
         if (n := len(self.ends)) >= _FEWEST_ENDS:
             times_s, ends_kpa = np.array(self.ends).T
-            sd_kpa = fit_line(times_s, ends_kpa).rms * math.sqrt(n / (n - 2))
+            sd_kpa = max(fit_line(times_s, ends_kpa).rms * math.sqrt(n / (n - 2)), step_kpa / math.sqrt(12))
             self.scatter = _six_digits(sd_kpa / max(float(ends_kpa.mean()), _LEAST_TMP_KPA))
 
 
@@ -113,12 +119,14 @@ def irreversible_rate(rises: Sequence[Rise], at: FiltrationRun) -> Rate | None:
     """The mean drift of TMP, at the flux and temperature of the run `at`.
 
     Neighbouring hours are not independent, so the interval comes from how the sixths of the period differ.
+    It also holds the rounding of TMP at both ends of the period, which a staircase does not show.
     """
     if len(rises) < FEWEST_RISES:
         return None
     gain, filtered, before = np.array(rises).T
-    kept = [hour for hour in range(len(gain)) if not _was_cleaned(hour, before, gain)]
-    if len(kept) < FEWEST_RISES:
+    step = (at.tmp_step or 0.0) / _kpa_per_resistance(at)
+    kept = [hour for hour in range(len(gain)) if not _was_cleaned(hour, before, gain, step)]
+    if len(kept) < FEWEST_RISES or not (step or gain.any()):
         return None
     gain, filtered = gain[kept], filtered[kept]
     slope = float(gain.sum() / filtered.sum())
@@ -126,11 +134,14 @@ def irreversible_rate(rises: Sequence[Rise], at: FiltrationRun) -> Rate | None:
         np.array([batch.sum() for batch in np.array_split(each, _BATCHES)]) for each in (gain, filtered)
     )
     excess = gains - slope * volumes
-    change = fit_line((volumes.cumsum() - volumes / 2) / volumes.sum(), gains / volumes).slope
+    change = fit_line((volumes.cumsum() - volumes / 2) / volumes.sum(), gains / volumes)
+    is_steady = abs(change.slope) <= max(_SURE_CHANGE_SDS * change.stderr, _HARMLESS_CHANGE * abs(slope))
     stderr = float(np.std(excess, ddof=1) * math.sqrt(_BATCHES) / filtered.sum())
-    margin, scale = student_95(_BATCHES - 1) * stderr, _kpa_per_resistance(at) * (at.flux or 1.0)
+    margin = max(student_95(_BATCHES - 1) * stderr, step / float(filtered.sum()))
+    scale = _kpa_per_resistance(at) * (at.flux or 1.0)
     period_d = float(filtered.sum()) / (at.flux or 1.0)
-    return Rate(slope * scale, (slope - margin) * scale, (slope + margin) * scale, change * scale, period_d)
+    low, high = (slope - margin) * scale, (slope + margin) * scale
+    return Rate(slope * scale, low, high, change.slope * scale, period_d, is_steady)
 
 
 def recent_rate(rises: Sequence[Rise], at: FiltrationRun) -> float | None:
@@ -171,9 +182,9 @@ def student_95(freedom: float) -> float:
     return 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 2.556 / freedom**3 + 1.59 / freedom**4
 
 
-def _was_cleaned(hour: int, before: Floats, gain: Floats) -> bool:
+def _was_cleaned(hour: int, before: Floats, gain: Floats, step: float) -> bool:
     """Whether resistance fell suddenly and stayed below the day before, unlike at the end of a peak flow."""
-    if gain[hour] > -_CLEAN_FALL * before[hour]:
+    if gain[hour] > -max(_CLEAN_FALL * before[hour], 1.5 * step):
         return False
     later = slice(hour, hour + _CLEAN_AFTER_H)
     earlier = np.quantile(before[max(hour - _CLEAN_BEFORE_H, 0) : hour + 1], 0.2)

@@ -28,6 +28,7 @@ class FoulingState:
 
 class Fouling(Block[FoulingState]):
     State = FoulingState
+    method_version = 2
     event_kinds = ("cycle",)
 
     tmp: Annotated[str, measures("kPa")]

@@ -27,6 +27,7 @@ from labctl.tables.table import Table, about
 _TIME = Wanted("time", "--time", "s", r"time|tempo|zeit|elapsed|^t$", ("min", "h"), r"t v")
 _VOLUME = Wanted("filtrate", "--volume", "mL", r"filtrat\w*|vol\w*|^v$", ("L", "cm3", "m3"), r"t v|time")
 _FEW_POINTS = 6
+_LEAST_STRAIGHT = 0.6  # of the filtrate
 
 
 def read_filtration(
@@ -69,6 +70,12 @@ def analyze_filtration(
             columns = {"from_ml": straight[0], "to_ml": straight[-1], "n": line.n, "slope_s_ml2": line.slope}
             if line.n < _FEW_POINTS:
                 findings.warn(name, f"The straight part of t/V has only {line.n} points")
+            if filtration.is_curved or np.ptp(straight) < _LEAST_STRAIGHT * np.ptp(filtration.volume_ml):
+                findings.warn(
+                    name,
+                    "t/V against V bends, as when the solids settle or blind the filter. The specific "
+                    f"resistance holds only from {straight[0]:g} to {straight[-1]:g} mL",
+                )
             if solids_g_l is None:
                 raise NoFigureError("the solids of the sample are not known: give --solids")
             figures["srf"] = specific_resistance(filtration, solids_g_l, funnel)

@@ -44,7 +44,8 @@ def flux_step(
             f"{source.path}: a flux-step test needs the flux. Give --flux, or --flow and --area."
         )
     tmp_kpa, correction = _at_one_temperature(log)
-    found = ascent(find_steps(log.time_s, tmp_kpa, np.where(log.filtering == 0, 0.0, log.flux_lmh)))
+    flux_lmh, step_kpa = np.where(log.filtering == 0, 0.0, log.flux_lmh), _resolution_kpa(log.tmp_kpa)
+    found = ascent(find_steps(log.time_s, tmp_kpa, flux_lmh, step_kpa))
     usual_s = median(np.array([step.end_s - step.start_s for step in found])) if found else 0.0
     steps = [step for step in found if step.end_s - step.start_s >= _CUT_SHORT * usual_s]
     critical, onset = critical_flux(steps, threshold_kpa_min), fouling_onset(steps, threshold_kpa_min)
@@ -56,6 +57,11 @@ def flux_step(
         warnings.append("No onset of fouling: it needs two steps over the threshold, rising ever faster.")
     if len(steps) > 1 and usual_s < _BRIEF_STEP_S:
         warnings.append("Steps of under 10 min may still be settling, which makes the critical flux too low.")
+    if steps and step_kpa > threshold_kpa_min * usual_s / 120:
+        warnings.append(
+            f"TMP comes in steps of {step_kpa:.2g} kPa, more than it rises at the threshold in half a flux "
+            "step. Use longer steps, a finer gauge or a higher --threshold."
+        )
     method = (
         f"The rise of TMP is fitted to the second half of each step{correction}. The critical flux is the "
         f"first whose rise exceeds {threshold_kpa_min:g} kPa/min. The onset of fouling is where the rise "
@@ -85,6 +91,12 @@ def _last_recipe(source: Source, apparatus: str | None) -> tuple[str | None, flo
     return apparatus, -math.inf, math.inf
 
 
+def _resolution_kpa(tmp_kpa: Floats) -> float:
+    """The usual gap between the values that occur. Changes of flux leave a few wide ones."""
+    gaps = np.diff(np.unique(tmp_kpa[~np.isnan(tmp_kpa)].round(6)))
+    return float(np.quantile(gaps, 0.1, method="lower")) if len(gaps) else 0.0
+
+
 def _at_one_temperature(log: MembraneLog) -> tuple[Floats, str]:
     """Correct TMP to the median temperature: a swing of 0.4 K alone can tilt it by half the threshold."""
     if log.temperature_c is None or not (known := ~np.isnan(log.temperature_c)).any():
@@ -109,6 +121,10 @@ def _warnings(steps: Sequence[FluxStep], critical: Estimate | None, threshold: f
     else:
         if flat := [step for step in steps if step.flux > critical.value and step.slope <= threshold]:
             yield f"TMP was steady again at {flat[0].flux:.3g} LMH, so the earlier rise may be a disturbance."
+        for step in steps:
+            if step.flux <= critical.value and abs(step.slope - threshold) < abs(step.bend) / 2:
+                how = "still settling" if step.bend < 0 else "rising ever faster"
+                yield f"At {step.flux:.3g} LMH TMP was {how}, so it may lie on either side of the threshold."
         if critical.low is None or critical.high is None:
             yield "The steps do not bound the critical flux on both sides. Use longer or more steps."
 

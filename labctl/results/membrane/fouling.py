@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from labctl.analysis.fitting import Floats, median, variance_inflation
+from labctl.analysis.fitting import Floats, median
 from labctl.analysis.membrane.runs import LEAST_FLUX_LMH, FiltrationRun, RunFinder, same_flux
 from labctl.analysis.membrane.trend import (
     FEWEST_RISES,
@@ -16,6 +16,7 @@ from labctl.analysis.membrane.trend import (
     days_left,
     irreversible_rate,
 )
+from labctl.analysis.membrane.typical import rate_change, recovery, resolution_kpa, reversible_rate, run_bend
 from labctl.base.errors import InputError
 from labctl.base.signals import Event
 from labctl.results.membrane.log import HEADINGS, MembraneColumns, MembraneLog, check_apparatus, read_membrane
@@ -25,14 +26,16 @@ from labctl.results.source import Source
 
 _METHOD = (
     "Each filtration run gives its TMP at the start and at the end, and a least squares slope, without its "
-    "first 10 s. Reversible fouling and recovery are medians over the runs at the last flux. Irreversible "
-    "fouling is the mean drift of the starting TMP from hour to hour, without cleans, stops and changes of "
-    "flux, and at the last flux and temperature. The days left extend the drift of the last 3 days, and "
-    "their interval also allows for a changing drift and for the scatter of TMP from run to run."
+    "first 10 s. Reversible fouling and recovery are medians over the runs at the last flux, or means "
+    "where the gauge is coarse. Irreversible fouling is the mean drift of the starting TMP from hour to "
+    "hour, without cleans, stops and changes of flux, and at the last flux and temperature. The days left "
+    "extend the drift of the last 3 days, and their interval also allows for a changing drift and for the "
+    "scatter of TMP from run to run."
 )
 _BATCH_ROWS = 100_000
 _FEW_READINGS = 10
 _MANY_UNSTEADY = 0.2
+_COARSE_STEP = 0.25  # of the rise in a run
 
 
 def fouling(
@@ -64,9 +67,8 @@ def fouling(
 
 
 def recorded_cycle(event: Event) -> FiltrationRun:
-    return FiltrationRun(
-        **{field.name: event.data[field.name] for field in dataclasses.fields(FiltrationRun)}
-    )
+    names = {field.name for field in dataclasses.fields(FiltrationRun)}
+    return FiltrationRun(**{name: value for name, value in event.data.items() if name in names})
 
 
 def find_cycles(log: MembraneLog) -> list[FiltrationRun]:
@@ -102,15 +104,15 @@ def fouling_of_cycles(cycles: Sequence[FiltrationRun], limit_kpa: float | None =
     days, days_warnings = _days_to_clean(latest, last, limit_kpa, trend.scatter)
     estimates = {
         "tmp_end": Estimate(last.tmp_end, unit="kPa", label="TMP at the end of the last run"),
-        "reversible_rate": _median([c.tmp_slope for c in alike], "kPa/min", f"Reversible fouling{at}"),
-        "recovery": _median([c.recovery for c in alike], "%", "Recovery by backwash or relaxation"),
+        "reversible_rate": _named(reversible_rate(alike), "kPa/min", f"Reversible fouling{at}"),
+        "recovery": _named(recovery(alike), "%", "Recovery by backwash or relaxation"),
         "irreversible_rate": _rate(rate, f"Irreversible fouling{at}"),
         "latest_irreversible_rate": _rate(latest, "The same, over the last 3 days")
         if len(rises) > LATEST_RISES
         else None,
         "days_to_clean": days,
     }
-    warnings = [*_warnings(cycles, rate, estimates["recovery"]), *days_warnings]
+    warnings = [*_warnings(cycles, rate, estimates["recovery"]), *_misfits(alike, rate), *days_warnings]
     return Result(
         "fouling",
         {key: estimate for key, estimate in estimates.items() if estimate},
@@ -128,17 +130,8 @@ def _listed(values: Floats | None, rows: np.typing.NDArray[np.intp]) -> list[flo
     return [None if math.isnan(value) else value for value in values[rows].tolist()]
 
 
-def _median(figures: list[float | None], unit: str, label: str) -> Estimate | None:
-    """The median, with the interval of the sign test, widened for autocorrelation between runs."""
-    values = np.array([figure for figure in figures if figure is not None])
-    if not (n := len(values)):
-        return None
-    middle = median(values)
-    rank = math.floor((n + 1) / 2 - 0.98 * math.sqrt(n * variance_inflation(np.sign(values - middle))))
-    if rank < 1:
-        return Estimate(middle, unit=unit, label=label)
-    ordered = np.sort(values)
-    return Estimate(middle, float(ordered[rank - 1]), float(ordered[-rank]), unit, label)
+def _named(estimate: Estimate | None, unit: str, label: str) -> Estimate | None:
+    return dataclasses.replace(estimate, unit=unit, label=label) if estimate else None
 
 
 def _rate(rate: Rate | None, label: str) -> Estimate | None:
@@ -152,7 +145,8 @@ def _days_to_clean(
         return None, ["No days left are given without a cleaning limit, such as --limit 15kPa."]
     days = days_left(rate, last.tmp_end, limit_kpa, scatter)
     if days.value is not None:
-        estimate = Estimate(days.value, days.low, days.high, "d", f"Time left until {limit_kpa:.3g} kPa")
+        bounds = (days.low, days.high) if days.value else (None, None)
+        estimate = Estimate(days.value, *bounds, "d", f"Time left until {limit_kpa:.3g} kPa")
         return estimate, [] if days.value else ["TMP has reached the limit: a chemical clean is due."]
     if rate is None:
         return None, []
@@ -160,11 +154,15 @@ def _days_to_clean(
     return None, [f"The latest drift of TMP is not clearly upward, so no days left are given.{least}"]
 
 
-def _warnings(cycles: Sequence[FiltrationRun], rate: Rate | None, recovery: Estimate | None) -> Iterator[str]:
+def _warnings(
+    cycles: Sequence[FiltrationRun], rate: Rate | None, recovered: Estimate | None
+) -> Iterator[str]:
     if rate is None:
         yield f"Irreversible fouling and the days left need about {FEWEST_RISES + 2} h at a steady flux."
-    if recovery is None:
-        yield "No recovery is given: it needs a run whose TMP rose, a pause, and a run at the same flux."
+    if all(cycle.tmp_start == cycle.tmp_end == cycles[0].tmp_end for cycle in cycles):
+        yield "TMP never changes, so the gauge is stuck or too coarse to show fouling."
+    if recovered is None:
+        yield "No recovery is given: it needs a clear rise of TMP, a pause, and a run at the same flux."
     if cycles[-1].flux is None:
         yield "The flux is unknown, so a change of flux would pass for fouling."
     if cycles[-1].temperature is None:
@@ -176,3 +174,24 @@ def _warnings(cycles: Sequence[FiltrationRun], rate: Rate | None, recovery: Esti
         )
     if (readings := median(np.array([cycle.n for cycle in cycles], float))) < _FEW_READINGS:
         yield f"A typical run has only {readings:g} readings, so its start and end are rough."
+
+
+def _misfits(alike: Sequence[FiltrationRun], rate: Rate | None) -> Iterator[str]:
+    """Where the runs do not follow the straight lines by which they are described."""
+    step_kpa = resolution_kpa(alike)
+    if step_kpa > _COARSE_STEP * median(np.array([abs(c.tmp_end - c.tmp_start) for c in alike])):
+        yield f"TMP comes in steps of {step_kpa:.2g} kPa, so the figures of a single run are rough."
+    if bend := run_bend(alike):
+        how = "slower" if bend < 0 else "faster"
+        yield f"Within a run TMP rises ever {how}, so reversible fouling holds only for runs of this length."
+    if thirds := rate_change(alike):
+        yield (
+            f"Reversible fouling is not steady: {thirds[0]:.3g} kPa/min in the first third of the runs, and "
+            f"{thirds[1]:.3g} in the last. Choose a period with --from and --to."
+        )
+    if rate and not rate.is_steady:
+        first, last = rate.value - rate.change / 2, rate.value + rate.change / 2
+        yield (
+            f"Irreversible fouling is not steady: it goes from about {first:.2g} to {last:.2g} kPa/d, and "
+            "its mean is given."
+        )

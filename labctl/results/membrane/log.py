@@ -27,6 +27,7 @@ HEADINGS = {
     "tmp_slope": "Rise of TMP [kPa/min]",
     "tmp_slope_low": "At least [kPa/min]",
     "tmp_slope_high": "At most [kPa/min]",
+    "tmp_step": "Resolution of TMP [kPa]",
     "recovery": "Recovery [%]",
     "flux": "Flux [LMH]",
     "temperature": "Temperature [°C]",
