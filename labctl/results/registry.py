@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from labctl.results.membrane.flux_step import flux_step
 from labctl.results.membrane.fouling import fouling
+from labctl.results.oecd209.analysis import analyze_oecd209
+from labctl.results.respirometry.growth_inhibition import analyze_growth_inhibition
 from labctl.results.respirometry.inhibition import analyze_inhibition
 from labctl.results.respirometry.nitrification import analyze_nitrification
 from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
@@ -31,6 +33,8 @@ ANALYSES: Mapping[str, Analysis] = {
     "decay": _of_runs("decay", analyze_decay),
     "growth": _of_runs("growth", analyze_growth),
     "inhibition": _of_runs("inhibition", analyze_inhibition),
+    "growth-inhibition": _of_runs("growth-inhibition", analyze_growth_inhibition),
+    "oecd209": _of_runs("oecd209", analyze_oecd209),
     "rbcod": _of_runs("rbcod", analyze_rbcod),
     "nitrification": _of_runs("nitrification", analyze_nitrification),
     "kla": _of_runs("kla", analyze_kla),

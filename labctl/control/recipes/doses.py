@@ -15,7 +15,16 @@ from labctl.control.recipes.state import Prompt
 from labctl.control.recipes.steps import Step, StepScope, StockPump, Text
 
 Substance = Literal[
-    "acetate", "wastewater", "ammonium", "atu", "inhibitor", "sulphite", "nutrients", "dilution"
+    "acetate",
+    "wastewater",
+    "ammonium",
+    "atu",
+    "inhibitor",
+    "sulphite",
+    "nutrients",
+    "dilution",
+    "feed",
+    "sludge",
 ]
 _WORDING: Mapping[Substance, str] = {
     "acetate": "acetate, {:g} mg COD/L",
@@ -26,8 +35,10 @@ _WORDING: Mapping[Substance, str] = {
     "sulphite": "sodium sulphite, {:g} mg/L",
     "nutrients": "nutrients, {:g} mg N/L",
     "dilution": "water, to solids of {:g} mg/L",
+    "feed": "synthetic sewage feed, {:g} mg/L of dry matter",
+    "sludge": "washed sludge, to solids of {:g} mg/L",
 }
-_UNTIMED = {"dilution", "sulphite"}  # no OUR is wanted of these
+_UNTIMED = {"dilution", "sulphite", "sludge"}  # no OUR is wanted of these
 _LONGEST_AERATION_S = 600.0
 
 
@@ -37,7 +48,7 @@ class DoseStep(Step):
     dose: Annotated[
         dict[Substance, Annotated[float, in_unit("mg/L"), Field(ge=0, le=1e6)]], Field(min_length=1)
     ]
-    role: Literal["acclimatise", "test", "control", "blank"] | None = None
+    role: Literal["acclimatise", "test", "control", "blank", "reference", "abiotic"] | None = None
     dilution: Annotated[float, in_unit(""), Field(ge=1)] | None = None
     text: Text | None = None
     _pumps: dict[Substance, StockPump] = PrivateAttr(default_factory=dict)

@@ -1,5 +1,6 @@
 """The inhibition test: each dose with an inhibitor against its control and chemical blank, and EC50."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,13 +8,22 @@ from statistics import fmean
 from typing import Any
 
 from labctl.analysis.dose_response import (
+    LackOfFitError,
     LogLogistic,
+    bracketed,
     ec50_by_interpolation,
     fit_log_logistic,
     inhibition_percent,
 )
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, pool, pool_alike, scaled
+from labctl.analysis.intervals import (
+    NoFigureError,
+    at_least,
+    last_digit,
+    pool,
+    pool_alike,
+    scaled,
+)
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import inhibition_plots
 from labctl.results.respirometry.pulses import each_dose
@@ -24,8 +34,10 @@ from labctl.results.result import Result
 MEASURES = {"delta_o2": "ΔO₂", "our": "peak OUR"}
 INHIBITION_METHOD = (
     "Inhibition is 100 (1 - (test - chemical blank) / control), on ΔO₂ and on peak exogenous OUR. EC50 is "
-    "read from the straight line between the two neighbouring concentrations, and from a log-logistic curve."
+    "read from the straight line between the two neighbouring concentrations, and from a log-logistic curve "
+    "if that follows the points."
 )
+_FINEST_PERCENT = 0.1
 _FIGURE = {"delta_o2": "delta_o2", "our": "peak_our_ex"}
 
 
@@ -94,7 +106,8 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
     rows: list[dict[str, Any]] = []
     for measure, name in MEASURES.items():
         replicates: dict[float, list[Estimate]] = {}
-        for trial in (trial for trial in trials if trial.measure == measure):
+        alike = [trial for trial in trials if trial.measure == measure]
+        for trial in alike:
             with findings.attempt(trial.run, f"inhibition on {name} at {trial.concentration_mg_l:g} mg/L"):
                 percent = inhibition_percent(trial.control, trial.test, trial.blank)
                 replicates.setdefault(trial.concentration_mg_l, []).append(percent)
@@ -102,7 +115,8 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
         if not replicates:
             continue
         tested = sorted(replicates)
-        curve = dict(zip(tested, pool_alike([replicates[each] for each in tested]), strict=True))
+        means, rounding = pool_alike([replicates[each] for each in tested]), _rounding_percent(alike)
+        curve = {each: at_least(mean, rounding) for each, mean in zip(tested, means, strict=True)}
         for concentration, percent in curve.items():
             label = f"Inhibition on {name} at {concentration:g} mg/L"
             key = f"inhibition_{measure}" + (f"_at_{concentration:g}" if len(curve) > 1 else "")
@@ -118,6 +132,13 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
     return findings.result(method, estimates, **({"replicates": rows} if rows else {}))
 
 
+def _rounding_percent(trials: Sequence[Trial]) -> float:
+    """The standard error of an inhibition that comes from the last digit of a table's control and test."""
+    step = last_digit([each.value for trial in trials for each in (trial.control, trial.test)])
+    controls = [trial.control.value for trial in trials if trial.control.value > 0]
+    return max(100 * step / math.sqrt(6) / fmean(controls), _FINEST_PERCENT)
+
+
 def _ec50s(
     measure: str, curve: dict[float, Estimate], pairs: list[tuple[float, float]], findings: Findings
 ) -> tuple[dict[str, Estimate], LogLogistic | None]:
@@ -129,7 +150,12 @@ def _ec50s(
         ec50 = ec50_by_interpolation(list(curve), list(curve.values()))
         found[f"ec50_{measure}"] = replace(ec50, unit="mg/L", label=f"{name}, interpolated")
     with findings.attempt("", f"{name} by a log-logistic fit"):
-        fit = fit_log_logistic(*zip(*pairs, strict=True))
+        try:
+            fit = fit_log_logistic(*zip(*pairs, strict=True))
+        except LackOfFitError:
+            for key, ec50 in found.items():
+                found[key] = bracketed(ec50, list(curve))
+            raise
         found[f"ec50_{measure}_fit"] = replace(fit.ec50, unit="mg/L", label=f"{name}, log-logistic")
     return found, fit
 

@@ -85,7 +85,7 @@ def test_bad_parameters_start_nothing(recipe, parameters, cure):
 def test_the_rig_file_omits_recipes_and_changes_their_defaults():
     more = 'type = "recipes"\nomit = ["kla"]\ndefaults.yield.dose = "0.03 g/L"'
     recipes = RecipeRig(rig_with(edits=[('type = "recipes"', more)])).status["recipes"]
-    assert recipes.keys() == {"yield", "decay", "growth", "inhibition", "rbcod", "nitrification"}
+    assert recipes.keys() == RecipeRig(rig_with()).status["recipes"].keys() - {"kla"} > {"yield", "decay"}
     assert recipes["yield"]["parameters"]["dose"] == "30 mg/L"
 
 
