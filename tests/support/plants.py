@@ -37,8 +37,8 @@ class BarePlant:
         self.time_s += dt_s
         return self.now
 
-    def notice(self, kind, **data):
-        self.plant.notice(Event(self.time_s, self.apparatus, kind, "", data))
+    def notice(self, kind, message="", **data):
+        self.plant.notice(Event(self.time_s, self.apparatus, kind, message, data))
 
     def run(self, seconds, control=None, dt_s=1.0):
         """Each reading over `seconds`, as arrays. `control` sets outputs, and may return pulses."""

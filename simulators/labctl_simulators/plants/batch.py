@@ -1,4 +1,4 @@
-"""Activated sludge in a closed vessel: the Monod batch model, nitrifiers, and what is dosed to it."""
+"""Activated sludge in a closed vessel: growth, storage, hydrolysis, nitrifiers, and what is dosed to it."""
 
 import math
 from dataclasses import dataclass
@@ -26,6 +26,12 @@ class Sludge:
     active_fraction: float
     """COD of active heterotrophs for each gram of solids."""
     ec50: float
+    y_sto: float = 0.0
+    """Above 0, substrate is stored first as in ASM3, and `y_h` and `mu_max` are of growth on the store."""
+    k_sto: float = 5.0
+    k_store: float = 1.0
+    k_h: float = 3.0
+    k_x: float = 0.15
 
 
 # Y_H, b_H, μ_max and EC50 are from L. d'Antonio's thesis, which has no EC50 for Ghent. K_S and the active
@@ -34,6 +40,10 @@ SLUDGES = {
     "naples": Sludge(y_h=0.527, b_h=0.222, mu_max=5.702, k_s=30, active_fraction=0.12, ec50=210),
     "ghent": Sludge(y_h=0.596, b_h=0.415, mu_max=6.712, k_s=30, active_fraction=0.13, ec50=210),
     "conventional": Sludge(y_h=0.556, b_h=0.287, mu_max=9.610, k_s=45, active_fraction=0.10, ec50=180),
+    # No measured sludge: ASM3's processes, with constants that keep a test within some hours.
+    "realistic": Sludge(
+        y_h=0.63, b_h=0.24, mu_max=3, k_s=2, active_fraction=0.3, ec50=210, y_sto=0.8, k_sto=6, k_store=0.4
+    ),
 }
 
 
@@ -47,6 +57,7 @@ class SludgeBatch:
         self._biomass = sludge.active_fraction * solids_mg_l
         self._substrate = self._ammonium = self._atu = self._inhibitor = 0.0
         self._sulphite_demand = self._blank_demand = 0.0
+        self._store = self._slow = self._from_store = self._hydrolysed = 0.0
         self._adapted = 1.0
         self._uptake = self._decay = self._nitrified = self._sulphite_rate = self._blank_rate = 0.0
         self.respired_mg_l = self.alkalinity_meq_l = 0.0
@@ -61,6 +72,11 @@ class SludgeBatch:
         stimulus = 1 + 0.2 * self._unharmed * self._inhibitor / (self._inhibitor + 10)
         self._yield = min(sludge.y_h * growth, 0.95)
         self._uptake_per_s = stimulus * sludge.mu_max * growth / self._yield / 86400
+        if sludge.y_sto:
+            self._growth_yield, self._yield = self._yield, sludge.y_sto
+            self._from_store_per_s = sludge.mu_max * growth / self._growth_yield / 86400
+            self._uptake_per_s = stimulus * sludge.k_sto * growth / 86400
+        self._hydrolysis_per_s = sludge.k_h * growth / 86400
         self._decay_per_s = sludge.b_h * math.pow(_THETA_DECAY, warmer) / 86400
         nitrifying = self._unharmed / (1 + (self._atu / _ATU_HALF_MG_L) ** 3)
         self._most_nitrified = (
@@ -75,6 +91,13 @@ class SludgeBatch:
         self._decay = self._decay_per_s * active
         self._uptake = _monod(self._uptake_per_s * active, self._substrate, self._sludge.k_s, dt_s)
         oxygen = self._decay + (1 - self._yield) * self._unharmed * self._uptake
+        if self._store:
+            fastest = self._from_store_per_s * active * self._unharmed * self._adapted
+            self._from_store = _monod(fastest, self._store, self._sludge.k_store * self._biomass, dt_s)
+            oxygen += (1 - self._growth_yield) * self._from_store
+        if self._slow:
+            half = self._sludge.k_x * self._biomass
+            self._hydrolysed = _monod(self._hydrolysis_per_s * active, self._slow, half, dt_s)
         if self._ammonium:
             self._nitrified = _monod(self._most_nitrified * aerobic, self._ammonium, _K_NH_MG_L, dt_s)
             oxygen += OXYGEN_PER_NITROGEN * self._nitrified
@@ -89,8 +112,19 @@ class SludgeBatch:
         taken, decayed = self._uptake * dt_s, self._decay * dt_s
         used = taken * self._unharmed
         self._substrate -= taken
-        # In the lag phase the cells respire, but store what they would have grown with.
-        self._biomass += self._yield * used * self._adapted - decayed
+        if self._sludge.y_sto:
+            spent = self._from_store * dt_s
+            self._store += self._yield * used - spent
+            self._biomass += self._growth_yield * spent - decayed
+            self.respired_mg_l += (1 - self._growth_yield) * spent
+        else:
+            # In the lag phase the cells respire, but store what they would have grown with.
+            self._biomass += self._yield * used * self._adapted - decayed
+        if self._slow:
+            freed = self._hydrolysed * dt_s
+            self._slow -= freed
+            self._substrate += freed
+            self.alkalinity_meq_l -= freed / 64  # as the acid, so its uptake leaves the pH as it was
         if self._adapted < 1:
             self._adapted += self._adapted * (1 - self._adapted) * min(_LAG_STEEPNESS * dt_s / self._lag_s, 1)
         self.respired_mg_l += decayed + (1 - self._yield) * used
@@ -107,6 +141,8 @@ class SludgeBatch:
         match substance:
             case "acetate":
                 self._feed(mg_l)
+            case "slow_cod":
+                self._slow += mg_l
             case "ammonium":
                 self._ammonium += mg_l
             case "atu":
@@ -129,6 +165,8 @@ class SludgeBatch:
         ratio = solids_mg_l / self._solids
         self._solids = solids_mg_l
         self._biomass *= ratio
+        self._store *= ratio
+        self._slow *= ratio
         if ratio < 1:  # settling thickens the solids alone
             self._substrate *= ratio
             self._ammonium *= ratio

@@ -38,6 +38,8 @@ class Sensor:
     """None for a switch."""
     noise: float = 0.0
     lowest: float = -math.inf
+    interval_s: float = 0.0
+    """How long its meter shows one reading before it takes the next."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,19 @@ class _Gauge(NamedTuple):
     offset: float
     noise: float
     lowest: float
+
+
+@dataclass
+class _SlowMeter:
+    interval_s: float
+    due_in_s: float = 0.0
+    shown: Reading = Quality.STALE
+
+    def show(self, dt_s: float, reading: Reading) -> Reading:
+        self.due_in_s = round(self.due_in_s - dt_s, 6)
+        if self.due_in_s <= 0:
+            self.shown, self.due_in_s = reading, self.due_in_s % self.interval_s or self.interval_s
+        return self.shown
 
 
 class InstrumentedPlant(Plant):
@@ -82,6 +97,7 @@ class InstrumentedPlant(Plant):
         self._pulsed = {self._signals[role].name: role for role in pulses if role in self._signals}
         self._pulses_left_s: dict[str, float] = {}
         self._gauges: dict[str, _Gauge] = {}
+        self._slow_meters: dict[str, _SlowMeter] = {}
         self._switches: list[tuple[str, int]] = []
         for position, (role, sensor) in enumerate(sensors.items()):
             if role in self._signals:
@@ -126,6 +142,8 @@ class InstrumentedPlant(Plant):
             readings[name] = (value if value > lowest else lowest) * gain + offset
         for name, position in self._switches:
             readings[name] = bool(true[position])
+        if self._slow_meters:
+            readings |= {name: meter.show(dt_s, readings[name]) for name, meter in self._slow_meters.items()}
         if self._active_faults:
             self._apply_probe_faults(readings)
         return readings
@@ -183,6 +201,8 @@ class InstrumentedPlant(Plant):
             unit = signal.unit or ("pH" if sensor.unit == "pH" else "")
             gain, offset = self._conversion(signal, sensor.unit, unit)
             self._gauges[role] = _Gauge(signal.name, position, gain, offset, sensor.noise, sensor.lowest)
+            if sensor.interval_s:
+                self._slow_meters[signal.name] = _SlowMeter(sensor.interval_s)
         elif signal.type == "switch":
             self._switches.append((signal.name, position))
         else:

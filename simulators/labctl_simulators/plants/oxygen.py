@@ -19,8 +19,16 @@ def kla_factor(temperature_c: float) -> float:
 
 
 class OxygenBalance:
-    def __init__(self, kla_per_h: float, probe_lag_s: float, do_mg_l: float, temperature_c: float) -> None:
+    def __init__(
+        self,
+        kla_per_h: float,
+        probe_lag_s: float,
+        do_mg_l: float,
+        temperature_c: float,
+        surface_kla_per_h: float = 0.0,
+    ) -> None:
         self._kla_20_per_s = kla_per_h / 3600
+        self._surface_share = surface_kla_per_h / kla_per_h if surface_kla_per_h else 0.0
         self._probe_lag_s = probe_lag_s
         self._bubbles = 0.0
         self._dt_s = self._bubble_step = self._probe_step = 0.0
@@ -42,7 +50,7 @@ class OxygenBalance:
             self._probe_step = approach(dt_s, self._probe_lag_s)
         bubbles, before = self._bubbles, self.mg_l
         self._bubbles += (air - bubbles) * self._bubble_step
-        transfer = self._kla_per_s * dt_s * (bubbles + self._bubbles) / 2
+        transfer = self._kla_per_s * dt_s * ((bubbles + self._bubbles) / 2 + self._surface_share)
         # The trapezoid rule: a kLa fitted to the curve does not depend on the step.
         damping = 1 + transfer / 2
         available = before + transfer * (self.saturation_mg_l - before) / damping
