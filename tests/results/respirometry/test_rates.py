@@ -77,7 +77,7 @@ def test_kla_with_a_slow_probe(tmp_path):
     simulate(path, 0.2, air_on=True, kla="60 1/h", probe_lag="30 s", do_noise="0.005 mg/L")
     assert analyze_kla(runs_of(path, probe_lag_s=30)).estimates["kla"].value == pytest.approx(60, rel=0.02)
     unknown = analyze_kla(runs_of(path))
-    assert unknown.estimates["kla"].value < 55
+    assert holds(unknown.estimates["kla"], 60)
     assert warns(unknown, "--probe-lag")
 
 

@@ -1,0 +1,109 @@
+"""`labctl analyze probe`: the DO probe's response to steps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from statistics import fmean
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.fitting import Floats
+from labctl.analysis.intervals import NoFigureError, at_least, mapped
+from labctl.analysis.vessel.curves import DoFit, check_residuals
+from labctl.analysis.vessel.step import LEAST_STEP_MG_L, Step, find_steps, fit_step, t90_in_lags
+from labctl.results.respirometry.findings import Figure, Findings
+from labctl.results.respirometry.plots import Curve, do_plots
+from labctl.results.respirometry.runs import RespirometerRun
+from labctl.results.respirometry.vessel.common import Readings, readings_of, with_settings
+from labctl.results.result import Result
+
+_FIGURES = {
+    "probe_lag": Figure("Probe lag, in all", "s"),
+    "second_stage": Figure("Its shorter stage", "s"),
+    "t90": Figure("t90", "s"),
+}
+_FROM_FIT: Mapping[str, Callable[[float, Floats], float]] = {
+    "probe_lag": lambda _, p: p[0],
+    "second_stage": lambda share, p: share * p[0],
+    "t90": lambda share, p: t90_in_lags(share) * p[0],
+}
+_MOVE_S = 0.15  # the standard error that a move by hand, of about half a second, leaves in any of them
+_MOST_STEPS = 20
+_SLOWEST_PROBE_S = 120.0
+_MOST_UNLIKE = 1.25
+
+
+def analyze_probe(runs: Sequence[RespirometerRun]) -> Result:
+    """The lag and t90 of each run's probe. Every step of DO is a replicate."""
+    findings = Findings("probe", runs, _FIGURES)
+    fits: dict[str, list[DoFit]] = {}
+    for run in runs:
+        curves: list[Curve] = []
+        findings.add_plots(partial(do_plots, run, curves))
+        with findings.attempt(run.name, "probe lag"):
+            readings = readings_of(run)
+            for step in _moves(readings):
+                place = f"{run.name} step at {readings.time_s[step.passage.start]:.0f} s".strip()
+                with findings.attempt(place, "probe lag"):
+                    fit = fit_step(readings.time_s, readings.do, step)
+                    curves.append(Curve("Fitted step", fit.time_s, fit.fitted_mg_l))
+                    _add(findings, run, place, fit)
+                    fits.setdefault(run.name, []).append(fit)
+    _allow_for_stages(findings, [fit for own in fits.values() for fit in own])
+    settings = {}
+    for name, own in fits.items():
+        lags_s = [fit.estimate(_FROM_FIT["probe_lag"]) for fit in own]
+        if max(each.low or 0 for each in lags_s) > _MOST_UNLIKE * min(each.high or 0 for each in lags_s):
+            findings.warn(name, "The steps disagree: was each a quick move between two stirred liquids?")
+        settings[name] = {"probe_lag": f"{fmean(each.value for each in lags_s):.3g} s"}
+    result = findings.result(
+        "Each step of DO is fitted by two first-order lags in series, with its start and both levels free. "
+        "The lag is the sum of their time constants, and t90 runs from the start to 90 % of the step."
+    )
+    return with_settings(result, settings)
+
+
+def _moves(readings: Readings) -> list[Step]:
+    """The steps, but for those that the air has made: there it is the water that is slow."""
+    steps, air_on = find_steps(readings.time_s, readings.do), readings.air_on
+    if air_on is not None:
+        steps = [step for step in steps if air_on[step.window].all() or not air_on[step.window].any()]
+    # Nor is a rise with which the log opens, when the air may just have come on.
+    steps = [
+        s
+        for s in steps
+        if s.window.start or readings.do[s.window][0] > readings.do[s.window][-1] or air_on is None
+    ]
+    if not steps:
+        raise NoFigureError(
+            f"DO makes no step of {LEAST_STEP_MG_L:g} mg/L or more while the air stays as it is "
+            "(--aeration none passes over the air)"
+        )
+    if len(steps) > _MOST_STEPS:
+        raise NoFigureError(f"DO rises and falls {len(steps)} times: choose the test with --from and --to")
+    return steps
+
+
+def _add(findings: Findings, run: RespirometerRun, place: str, fit: DoFit) -> None:
+    lag_s, _, before, after = fit.fits[fit.shape].parameters.tolist()
+    if lag_s > _SLOWEST_PROBE_S:
+        raise NoFigureError(f"a time constant of {lag_s:.0f} s is that of the liquid, or of a spent probe")
+    if doubt := check_residuals(fit, "the move was slow, or the probe has a slow tail"):
+        findings.warn(place, doubt)
+    figures = {key: _own_estimate(fit, key) for key in _FIGURES}
+    start_s, end_s = fit.time_s[[0, -1]].tolist()
+    temperature_c = findings.check_conditions(run, run.name, start_s, end_s)
+    step = "up" if after > before else "down"
+    findings.add(run.name, figures, temperature_c, step=step, from_s=start_s, to_s=end_s)
+
+
+def _own_estimate(fit: DoFit, key: str) -> Estimate:
+    estimate = at_least(fit.estimate(_FROM_FIT[key], of_best_shape=key != "second_stage"), _MOVE_S)
+    return mapped(estimate, lambda seconds: max(seconds, 0.0))
+
+
+def _allow_for_stages(findings: Findings, fits: Sequence[DoFit]) -> None:
+    """A short second stage passes for a later start in every step alike, so pooling does not remove it."""
+    for key in ("probe_lag", "t90") if fits else ():
+        pairs = [(fit.estimate(_FROM_FIT[key]), _own_estimate(fit, key)) for fit in fits]
+        down = fmean(((own.low or 0) - (wide.low or 0)) / own.value for wide, own in pairs)
+        up = fmean(((wide.high or 0) - (own.high or 0)) / own.value for wide, own in pairs)
+        findings.allow(key, down, up)
