@@ -99,16 +99,25 @@ def aerated_our(
     return points
 
 
-def dip_start_s(time_s: ArrayLike, do_mg_l: ArrayLike) -> float:
-    """The time at which DO starts to dip after a dose. The readings must hold exactly one dip."""
+def dip_starts_s(time_s: ArrayLike, do_mg_l: ArrayLike) -> list[float]:
+    """The times at which DO starts to dip after a dose. A dip under a fifth of the deepest is passed over."""
     t, do = even_readings(time_s, do_mg_l)
     smooth = _smoothed(t, do)
-    drop = np.maximum.accumulate(smooth) - smooth
-    lowest, depth = int(drop.argmax()), float(drop.max())
-    deep = np.flatnonzero(drop > 0.6 * depth)
-    if depth < _LEAST_RISE_MG_L or drop[deep[0] : deep[-1] + 1].min() < 0.3 * depth:
-        raise NoFigureError("DO does not show one single dip")
-    return float(t[np.flatnonzero(smooth[: lowest + 1] >= smooth[lowest] + 0.98 * depth)[-1]])
+    depth = float((np.maximum.accumulate(smooth) - smooth).max())
+    if depth < _LEAST_RISE_MG_L:
+        raise NoFigureError("DO shows no dip")
+    least, starts_s, since = max(depth / 5, _LEAST_RISE_MG_L), [], 0
+    while (fallen := np.maximum.accumulate(smooth[since:]) - smooth[since:] >= least).any():
+        down = since + int(fallen.argmax())
+        # Back up the slope for as long as it is steep.
+        width = max(round(_SMOOTH_S / (t[1] - t[0])), 1)
+        falling = smooth[np.maximum(np.arange(since, down + 1) - width, 0)] - smooth[since : down + 1]
+        starts_s.append(float(t[since + np.flatnonzero(falling <= 0.1 * falling.max()).max(initial=0)]))
+        top, lowest = smooth[since:down].max(), np.minimum.accumulate(smooth[down:])
+        if not (back := smooth[down:] - lowest >= 0.7 * (top - lowest)).any():
+            break
+        since = down + int(back.argmax())
+    return starts_s
 
 
 def aerated_response(

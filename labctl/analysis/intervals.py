@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from scipy.special import chdtrc, fdtrc, stdtrit
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, fit_line, variance_inflation
+from labctl.analysis.fitting import Floats, fit_line, robust_sd, variance_inflation
 
 _Z = 1.96
 _STRETCHES, _FEWEST_IN_STRETCH = 6, 2
@@ -52,6 +52,20 @@ def at_least(estimate: Estimate, stderr: float) -> Estimate:
     )
 
 
+def with_error(estimate: Estimate, stderr: float) -> Estimate:
+    """The estimate with a further, independent error."""
+    value, more = estimate.value, _Z * stderr
+    low = None if estimate.low is None else value - math.hypot(value - estimate.low, more)
+    high = None if estimate.high is None else value + math.hypot(estimate.high - value, more)
+    return replace(estimate, low=low, high=high)
+
+
+def spanning(rivals: Sequence[Estimate]) -> Estimate:
+    """The first, with an interval that takes in those of the others."""
+    bounds = [bound for each in rivals for bound in (each.low, each.high) if bound is not None]
+    return replace(rivals[0], low=min(bounds, default=None), high=max(bounds, default=None))
+
+
 def widened(estimate: Estimate, down: float, up: float) -> Estimate:
     """Move the bounds out by these amounts, for a bias that is only known to lie between them."""
     low = None if estimate.low is None or math.isinf(down) else estimate.low - down
@@ -88,6 +102,15 @@ def lack_of_fit(residuals: ArrayLike) -> float:
     if between <= noise or (noise and fdtrc(count - 1, max(dof, count), between / noise) > _FALSE_ALARMS):
         return 0.0
     return math.sqrt((between - noise) * (count - 1) / len(misses))
+
+
+def local_misfit(residuals: ArrayLike) -> float:
+    """Like `lack_of_fit`, for a hump too brief for it: their RMS, if far above the scatter of neighbours."""
+    (misses,) = finite(residuals)
+    if len(misses) < 2 * _STRETCHES:
+        return 0.0
+    rms = math.sqrt(float(misses @ misses) / len(misses))
+    return rms if rms > 3 * robust_sd(np.diff(misses)) / math.sqrt(2) else 0.0
 
 
 def _detrended(values: Floats) -> Floats:
@@ -134,6 +157,8 @@ def pool_alike(groups: Sequence[Sequence[Estimate]]) -> list[Estimate]:
     own = fmean(stderr_of(each) ** 2 for group in groups for each in group)
     if own and chdtrc(dof, squares / own) >= 0.05:
         return [combined(lambda *values: fmean(values), *group) for group in groups]
+    if not squares:  # values that are all alike and have no intervals say nothing of their error
+        return [Estimate(mean) for mean in means]
     return [
         around(mean, math.sqrt(squares / dof / len(group)), dof)
         for group, mean in zip(groups, means, strict=True)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
+from labctl.analysis.dose.sludge import INERT_SHARE
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, robust_sd, variance_inflation
 from labctl.analysis.intervals import (
@@ -20,6 +21,8 @@ from labctl.analysis.intervals import (
     combined,
     finite,
     fit_curve,
+    lack_of_fit,
+    last_digit,
     mapped,
     scaled,
     stderr_of,
@@ -29,7 +32,8 @@ from labctl.analysis.pulse import Pulse, Response
 
 S_PER_D = 86400.0
 OXYGEN_PER_NITROGEN = 4.33  # 4.57, less what the nitrifiers build into cells
-_INERT_SHARE = 0.08  # ASM1's f_P
+_ASM1_F_P = 0.08
+_LEAST_SCATTER = 0.001  # no OUR point is truer than this
 _FEWEST_POINTS = 6
 _LEAST_GROWTH = 1.5
 _LEAST_NITRIFYING = 1.1
@@ -48,6 +52,8 @@ class Exponential:
     start_s: float
     end_s: float
     n: int
+    misfit: float = 0.0
+    """The relative size of a pattern in the residuals, or 0 if they are noise."""
 
     def at(self, time_s: Floats) -> Floats:
         return self.first_our.value * np.exp(self.rate_per_d.value * (time_s - self.start_s) / S_PER_D)
@@ -71,7 +77,7 @@ def readily_biodegradable_cod(delta_o2: Estimate, y_h: Estimate, dilution: float
 
 def death_regeneration(b_h: Estimate, y_h: Estimate) -> Estimate:
     """Convert b_H to ASM1's decay rate, which is higher since decayed biomass is substrate again there."""
-    return combined(lambda b, y: b / (1 - y * (1 - _INERT_SHARE)), b_h, y_h)
+    return combined(lambda b, y: b / (1 - y * (1 - _ASM1_F_P)), b_h, y_h)
 
 
 def fit_exponential(time_s: ArrayLike, our: ArrayLike) -> Exponential:
@@ -87,12 +93,21 @@ def fit_exponential(time_s: ArrayLike, our: ArrayLike) -> Exponential:
         t, logs = t[near], logs[near]
     days = (t - t[0]) / S_PER_D
     line = fit_line(days, logs)
-    inflation = variance_inflation(logs - line.at(days))
-    stderr, dof = line.stderr * math.sqrt(inflation), line.n / inflation - 2
-    first = around(line.intercept, stderr * math.sqrt(float(days @ days) / line.n), dof)
+    residuals = logs - line.at(days)
+    inflation, spread = variance_inflation(residuals), float(np.std(days)) * math.sqrt(line.n)
+    rounding = last_digit(rate) / math.sqrt(12) / math.exp(float(logs.mean()))
+    stderr = max(line.stderr * math.sqrt(inflation), max(rounding, _LEAST_SCATTER) / spread)
+    dof = max(line.n / inflation - 2, 3)
+    first = mapped(around(line.intercept, stderr * math.sqrt(float(days @ days) / line.n), dof), math.exp)
     return Exponential(
-        around(line.slope, stderr, dof), mapped(first, math.exp), float(t[0]), float(t[-1]), line.n
+        around(line.slope, stderr, dof), first, float(t[0]), float(t[-1]), line.n, lack_of_fit(residuals)
     )
+
+
+def active_biomass(endogenous_our: Estimate, b_h: Estimate) -> Estimate:
+    """X_H in mg COD/L: the biomass whose decay at that rate takes that much oxygen."""
+    logs = [mapped(each, lambda x: math.log(max(x, 1e-9))) for each in (endogenous_our, b_h)]
+    return scaled(mapped(combined(lambda our, b: our - b, *logs), math.exp), 24 / (1 - INERT_SHARE))
 
 
 def decay_rate(fit: Exponential) -> Estimate:

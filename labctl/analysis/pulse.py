@@ -11,8 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.fitting import Floats, fit_line, median
-from labctl.analysis.intervals import NoFigureError, around, finite, mapped
+from labctl.analysis.fitting import Floats, fit_line, median, variance_inflation
+from labctl.analysis.intervals import (
+    NoFigureError,
+    around,
+    finite,
+    lack_of_fit,
+    last_digit,
+    local_misfit,
+    mapped,
+)
 from labctl.analysis.our.point import S_PER_H
 from labctl.analysis.our.readings import scatter_sd
 from labctl.analysis.uptake import Uptake
@@ -23,7 +31,7 @@ _BASELINE_S = 6 * S_PER_H
 _USUAL_DECAY_PER_H, _USUAL_DECAY_SD = 0.01, 0.02  # decides only where the points span too little time
 _LEAST_SCATTER = 0.002
 _HIGHEST_RETURN = 1.5
-_PEAK_WINDOW_S = 180.0
+PEAK_WINDOW_S = 180.0
 _LEVEL_WINDOW_S = 90.0
 _EARLY_DOSE_S = 20.0  # a dose by hand goes in a little before it is confirmed
 
@@ -40,6 +48,8 @@ class Pulse:
     dof: int
     points_s: Floats
     """The times of the endogenous points."""
+    misfit: float = 0.0
+    """The relative size of a pattern in their residuals, or 0 if they are noise."""
 
     @property
     def endogenous_our(self) -> Estimate:
@@ -95,6 +105,16 @@ def settled_s(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> float:
     return max(min(gone_s + 1.5 * (gone_s - low_s), last_s), gone_s)
 
 
+def next_jump_s(time_s: Floats, our: Floats, dose_s: float) -> float | None:
+    """When OUR next jumps well above a level that it has held for an hour, as only another dose makes it."""
+    noise = scatter_sd(our)
+    for index in np.flatnonzero(time_s[:-2] > dose_s + 1.5 * S_PER_H):
+        held = our[min(int(np.searchsorted(time_s, time_s[index] - S_PER_H)), max(index - 3, 0)) : index]
+        if len(held) and our[index : index + 3].min() > _HIGHEST_RETURN * median(held) + 6 * noise:
+            return float(time_s[index - 1])
+    return None
+
+
 def find_pulse(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> Pulse:
     """The pulse in a respirogram that is endogenous up to `dose_s`, and holds no later dose."""
     t, rate = finite(time_s, our)
@@ -117,11 +137,16 @@ def find_pulse(time_s: ArrayLike, our: ArrayLike, dose_s: float) -> Pulse:
     if dof < 1:
         raise NoFigureError(f"only {len(hours)} OUR points are endogenous, too few for a baseline")
     residuals = logs - design @ np.linalg.lstsq(design, logs, rcond=None)[0]
-    variance = max(residuals @ residuals / dof, _LEAST_SCATTER**2)
+    variance = max(
+        float(residuals @ residuals) / dof, _LEAST_SCATTER**2, (last_digit(rate) / level) ** 2 / 12
+    )
+    misfit = max(lack_of_fit(residuals), local_misfit(residuals))
+    if misfit:
+        variance *= variance_inflation(residuals)
     prior = np.array([0, _USUAL_DECAY_SD**-2, 0])
     covariance = np.linalg.inv(design.T @ design / variance + np.diag(prior))
     coefficients = covariance @ (design.T @ logs / variance - prior * _USUAL_DECAY_PER_H)
-    return Pulse(dose_s, end_s, coefficients, covariance, dof, t[used])
+    return Pulse(dose_s, end_s, coefficients, covariance, dof, t[used], misfit)
 
 
 def respond(pulse: Pulse, uptake: Uptake) -> Response:
@@ -157,7 +182,7 @@ def make_response(
     if len(time_s) < 10:
         raise NoFigureError("the pulse has too few readings")
     step_h = (time_s[1] - time_s[0]) / S_PER_H
-    half = min(max(round(_PEAK_WINDOW_S / S_PER_H / step_h / 2), 1), (len(time_s) - 1) // 2)
+    half = min(max(round(PEAK_WINDOW_S / S_PER_H / step_h / 2), 1), (len(time_s) - 1) // 2)
     offsets = np.arange(-half, half + 1)
     our_ex = np.pad(np.correlate(taken, offsets / (offsets @ offsets * step_h)), half, mode="edge")
     top = int(np.clip(our_ex.argmax(), half, len(time_s) - half - 1))

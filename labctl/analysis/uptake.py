@@ -44,13 +44,23 @@ def even_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats
     t, do = usable_readings(time_s, do_mg_l)
     if len(t) < 20 or t[-1] - t[0] < 20:
         raise NoFigureError("there are too few DO readings")
-    t, do = without_spikes(t, do, max(scatter_sd(do), rounding_sd(do)))
+    t, do = _without_sudden_spikes(t, do)
     steps = np.diff(t)
     step = max(median(steps[steps > 0]), 1.0)
     if steps.max() > max(_LONGEST_GAP_S, 5 * step):
         raise NoFigureError(f"DO is missing for {steps.max():.0f} s from {t[steps.argmax()]:.0f} s on")
     even = np.arange(t[0], t[-1] + step / 1000, step)
     return even, np.interp(even, t, do)
+
+
+def _without_sudden_spikes(t: Floats, do: Floats) -> tuple[Floats, Floats]:
+    """The tip of a steep tooth passes for a spike in slow readings, but DO comes up to it by degrees."""
+    kept = np.isin(t, without_spikes(t, do, max(scatter_sd(do), rounding_sd(do)))[0])
+    sizes = np.pad(np.abs(np.diff(do)), 1)
+    for away, back in np.flatnonzero(np.diff(kept)).reshape(-1, 2).tolist():
+        if sizes[away] + sizes[back + 2] > (sizes[away + 1] + sizes[back + 1]) / 3:
+            kept[away : back + 1] = True
+    return t[kept], do[kept]
 
 
 def uptake_by_balance(

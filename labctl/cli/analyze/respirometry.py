@@ -32,7 +32,7 @@ def yield_(
     *,
     test: RespirometryOptions,
 ) -> None:
-    """Y_H, K_S and ΔO₂, from doses of acetate."""
+    """Y_H, any storage yield, K_S and ΔO₂, from doses of acetate."""
     from labctl.results.respirometry.pulses import analyze_yield
     from labctl.results.respirometry.reduced import reduced_yield
 
@@ -51,7 +51,7 @@ def decay(
     *,
     test: RespirometryOptions,
 ) -> None:
-    """b_H and its ASM1 form, from days of endogenous respiration."""
+    """b_H and the active biomass, from days of endogenous respiration."""
     from labctl.results.respirometry.rates import ASM1_YIELD, analyze_decay
     from labctl.results.respirometry.reduced import reduced_decay
 
@@ -93,7 +93,7 @@ def rbcod(
     *,
     test: RespirometryOptions,
 ) -> None:
-    """The readily biodegradable COD of a wastewater."""
+    """The readily and the slowly biodegradable COD of a wastewater."""
     from labctl.results.respirometry.pulses import analyze_rbcod
 
     known = _yield(y_h), optional(dilution, "--dilution", "", 1, 1e6), kla_per_h(kla)

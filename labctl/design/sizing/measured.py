@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from labctl.analysis.yields import doubt_about
 from labctl.base.errors import InputError
 from labctl.base.settings import Place, Settings, TomlTable
 from labctl.design.sizing.kinetics import COD_PER_VSS
@@ -103,6 +104,9 @@ def _combined(found: Sequence[Measurement]) -> tuple[float, str]:
 
 def _warnings(found: Sequence[Measurement]) -> list[str]:
     warnings = [warning for each in found for warning in each.warnings]
+    for each in found:
+        if each.name == "y_h_20" and (doubt := doubt_about(each.value)):
+            warnings.append(f"{each.source}: {doubt}. If so, give kinetics.y_h in the input file.")
     low, high = min(each.value for each in found), max(each.value for each in found)
     if high > _WIDEST_AGREEMENT * low:
         name = found[0].name

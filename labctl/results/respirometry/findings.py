@@ -1,5 +1,6 @@
 """`Findings` collects the figures, warnings and plots of a test's replicates, and pools them in a result."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, scaled, widened
+from labctl.analysis.intervals import (
+    NoFigureError,
+    at_least,
+    combined,
+    mapped,
+    pool,
+    scaled,
+    stderr_of,
+    widened,
+)
 from labctl.analysis.kinetics import at_20
 from labctl.base.page import Plot
 from labctl.results.respirometry.runs import RespirometerRun
@@ -26,21 +36,29 @@ class Figure:
     unit: str
     theta: float | None = None
     """For its value at 20 °C, whose key ends in _20."""
+    shared: float = 0.0
+    """The share of its variance that the doses of one run have in common, by their probe and their model."""
 
 
 # In the order in which they are shown.
 _FIGURES = {
-    "y_h": Figure("Y_H", "g COD/g COD", 1.02),
+    "y_h": Figure("Y_H", "g COD/g COD", 1.02, shared=0.5),
+    "y_sto": Figure("Storage yield", "g COD/g COD", shared=0.5),
+    "y_net": Figure("Net yield", "g COD/g COD", shared=0.8),
     "b_h": Figure("b_H", "1/d", 1.08),
     "b_h_asm1": Figure("b_H for ASM1", "1/d", 1.08),
+    "x_h": Figure("Active heterotrophs, as COD", "mg/L"),
+    "active_share": Figure("Their share of VSS", "%"),
     "mu_max": Figure("μ_max", "1/d", 1.02),
     "net_growth": Figure("Exponent of the growth phase", "1/d"),
     "lag": Figure("Lag phase", "h"),
-    "rbcod": Figure("Readily biodegradable COD", "mg/L"),
+    "rbcod": Figure("Readily biodegradable COD", "mg/L", shared=0.5),
+    "x_s": Figure("Slowly biodegradable COD", "mg/L", shared=0.5),
+    "biodegradable_cod": Figure("Readily and slowly biodegradable COD", "mg/L", shared=0.5),
     "nitrification_rate": Figure("Nitrification rate, as N", "mg/L/h", 1.07),
     "specific_nitrification_rate": Figure("Nitrification rate per VSS", "mg/g/h", 1.07),
-    "k_s": Figure("K_S", "mg/L"),
-    "delta_o2": Figure("ΔO₂", "mg/L"),
+    "k_s": Figure("K_S", "mg/L", shared=0.5),
+    "delta_o2": Figure("ΔO₂", "mg/L", shared=0.5),
     "peak_our_ex": Figure("Peak exogenous OUR", "mg/L/h", 1.02),
     "specific_peak_our_ex": Figure("Peak exogenous OUR per VSS", "mg/g/h", 1.02),
     "endogenous_our": Figure("Endogenous OUR", "mg/L/h", 1.02),
@@ -82,7 +100,7 @@ class Findings:
         self._warnings: list[str] = []
         self._replicates: list[tuple[str, dict[str, Estimate]]] = []
         self._temperatures: list[float] = []
-        self._biases: dict[str, tuple[float, float]] = {}
+        self._biases: dict[str, dict[str, tuple[float, float]]] = {}
         self._rows: list[dict[str, Any]] = []
         self._plots: list[Callable[[], Sequence[Plot]]] = []
         for run in runs:
@@ -103,20 +121,22 @@ class Findings:
         except NoFigureError as reason:
             self.warn(place, f"No {what}, since {reason}")
 
-    def allow(self, key: str, down: float = 0.0, up: float = 0.0) -> None:
+    def allow(self, key: str, down: float = 0.0, up: float = 0.0, cause: str = "") -> None:
         """Widen a figure's interval by shares of its value, for a bias that pooling does not average out.
 
-        It goes for the figure per VSS and at 20 °C too. An infinite share leaves that bound open.
+        It goes for the figure per VSS and at 20 °C too. An infinite share leaves that bound open. Of
+        one cause the largest share counts, and different causes add up.
         """
-        known = self._biases.get(key, (0.0, 0.0))
-        self._biases[key] = max(down, known[0]), max(up, known[1])
+        known = self._biases.setdefault(key, {}).get(cause, (0.0, 0.0))
+        self._biases[key][cause] = max(down, known[0]), max(up, known[1])
 
     def label(self, key: str) -> str:
         return self._figures[key].label if key in self._figures else key
 
     def _with_bias(self, key: str, estimate: Estimate) -> Estimate:
-        down, up = self._biases.get(key.removeprefix("specific_"), (0.0, 0.0))
-        return widened(estimate, down * abs(estimate.value), up * abs(estimate.value))
+        for down, up in self._biases.get(key.removeprefix("specific_"), {}).values():
+            estimate = widened(estimate, down * abs(estimate.value), up * abs(estimate.value))
+        return estimate
 
     def add_plots(self, plots: Callable[[], Sequence[Plot]]) -> None:
         self._plots.append(plots)
@@ -205,9 +225,9 @@ class Findings:
         # Scatter within a run is then left out, since it shows again in the scatter between the runs.
         if len(by_run) >= 3:
             replicates = [combined(lambda *values: fmean(values), *own) for own in by_run.values()]
-        estimate = self._with_bias(name, pool(replicates))
+        estimate = self._with_bias(name, at_least(pool(replicates), _least_error(by_run, figure.shared)))
         if estimate.value > 0:
-            highest = 1.0 if name == "y_h" else np.inf
+            highest = 1.0 if name.startswith("y_") else np.inf
             estimate = mapped(estimate, lambda x: min(max(x, 0.0), highest))
         found = {key: replace(estimate, unit=figure.unit, label=label)}
         if with_spread and len(by_run) >= 3:
@@ -215,3 +235,10 @@ class Findings:
             sd_label = "Its standard deviation between runs"
             found[f"{key}_sd"] = Estimate(spread, unit=figure.unit, label=sd_label)
         return found
+
+
+def _least_error(by_run: Mapping[str, Sequence[Estimate]], shared: float) -> float:
+    """The standard error of the mean, if the errors within each run have that share of variance in common."""
+    errors = [np.array([stderr_of(each) for each in own]) for own in by_run.values()]
+    variance = sum(shared * own.sum() ** 2 + (1 - shared) * own @ own for own in errors)
+    return math.sqrt(variance) / sum(map(len, errors)) if shared else 0.0

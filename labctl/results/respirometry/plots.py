@@ -57,7 +57,7 @@ def do_plots(run: RespirometerRun, curves: Sequence[Curve]) -> list[Plot]:
 
 def pulse_plots(run: RespirometerRun, evaluated: Sequence["EvaluatedDose"]) -> list[Plot]:
     """The whole run, then each pulse with its baseline and its ΔO₂ shaded."""
-    has_our = len(run.points.our) and all(dosed.pulse for dosed in evaluated)
+    has_our = len(run.points.our) and all(dosed.response.baseline.any() for dosed in evaluated)
     return [*(our_plots if has_our else do_plots)(run, ()), *(_pulse_plot(run, dosed) for dosed in evaluated)]
 
 
@@ -81,9 +81,12 @@ def _pulse_plot(run: RespirometerRun, dosed: "EvaluatedDose") -> Plot:
         for side in (near.time_s[near.time_s < pulse.dose_s], near.time_s[near.time_s > pulse.end_s]):
             side = np.sort(np.append(side, np.clip(side[:1], pulse.dose_s, pulse.end_s)))
             data.append(series("Endogenous baseline", side / 3600, pulse.baseline(side), showlegend=False))
-    return plotly_figure(
-        dosed.place, data, _HOURS, _OUR if pulse else f"Exogenous {_OUR}", yaxis={"rangemode": "tozero"}
-    )
+    elif baseline.any():
+        first_s, last_s = response.time_s[[0, -1]]
+        near = run.points.between(first_s - (last_s - first_s) / 4, last_s)
+        data.append(series("OUR", near.time_s / 3600, near.our, "markers"))
+    axis = _OUR if baseline.any() else f"Exogenous {_OUR}"
+    return plotly_figure(dosed.place, data, _HOURS, axis, yaxis={"rangemode": "tozero"})
 
 
 def inhibition_plots(

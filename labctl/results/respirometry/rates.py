@@ -7,10 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from labctl.analysis.dose.sludge import INERT_SHARE
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, combined
+from labctl.analysis.intervals import NoFigureError, combined, scaled, stderr_of, with_error
 from labctl.analysis.kinetics import (
     S_PER_D,
+    active_biomass,
     death_regeneration,
     decay_rate,
     fit_exponential,
@@ -20,7 +22,8 @@ from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import LIMITING_DO_MG_L, Findings
 from labctl.results.respirometry.plots import Curve, our_plots
 from labctl.results.respirometry.responses import check_endogenous, endogenous_before, food_ratio
-from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
+from labctl.results.respirometry.runs import Points, RespirometerRun
+from labctl.results.respirometry.surface_doubt import allow_for_surface
 from labctl.results.result import Result
 
 ASM1_YIELD = 0.67
@@ -29,6 +32,8 @@ _USUAL_B_H = Estimate(0.3, 0.1, 0.5)
 _LEAST_FOOD_RATIO = 4.0
 _HIGHEST_K_S_MG_L = 50.0
 _FEW_POINTS = 10
+_WORST_BEND, _WORST_MISFIT = 0.1, 0.02
+_COD_PER_VSS = 1.42
 
 
 def decay_method(y_h: float) -> str:
@@ -53,35 +58,57 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
                 if span_s < _SHORTEST_DECAY_S:
                     raise NoFigureError(brief)
                 findings.warn(run.name, f"b_H may not hold for long, since {brief} and not 3 d")
-            b_h = decay_rate(fit)
+            figures = allow_for_surface(run, findings, points, partial(_decay_figures, run, y_h))
             check_endogenous(findings, run.name, points.between(-math.inf, fit.start_s + _SHORTEST_DECAY_S))
-            _check_exponential(findings, run.name, points)
+            _check_exponential(
+                findings, run.name, points, figures["b_h"], ("b_h", "b_h_asm1", "x_h", "active_share")
+            )
             findings.check_oxygen(run, run.name, fit.start_s, fit.end_s)
-            figures = {
-                "b_h": b_h,
-                "b_h_asm1": death_regeneration(b_h, Estimate(y_h)),
-                "endogenous_our": fit.first_our,
-            }
             temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, run.vss_g_l, from_s=fit.start_s, to_s=fit.end_s, n=fit.n
             )
-    return findings.result(decay_method(y_h))
+    return findings.result(
+        f"{decay_method(y_h)} The active heterotrophs are 24 OUR / ((1 - {INERT_SHARE:g}) b_H) at the "
+        "start of the fit."
+    )
 
 
-def _check_exponential(findings: Findings, place: str, points: Points) -> None:
+def _decay_figures(run: RespirometerRun, y_h: float, points: Points) -> dict[str, Estimate]:
+    fit = fit_exponential(points.time_s, points.our)
+    b_h, our = decay_rate(fit), with_error(fit.first_our, run.scale_error * fit.first_our.value)
+    x_h = active_biomass(our, b_h)
+    figures = {
+        "b_h": b_h,
+        "b_h_asm1": death_regeneration(b_h, Estimate(y_h)),
+        "x_h": x_h,
+        "endogenous_our": our,
+    }
+    if run.vss_g_l:
+        figures["active_share"] = scaled(x_h, 100 / (1000 * _COD_PER_VSS * run.vss_g_l))
+    return figures
+
+
+def _check_exponential(
+    findings: Findings, place: str, points: Points, rate: Estimate, keys: Sequence[str]
+) -> None:
+    """If the points bend, widen the figures that follow from `rate` to the exponent of either half."""
     if len(points.our) < _FEW_POINTS:
         findings.warn(place, f"The fit rests on only {len(points.our)} OUR points")
     with contextlib.suppress(NoFigureError):
+        misfit = fit_exponential(points.time_s, points.our).misfit
         halves = zip(np.array_split(points.time_s, 2), np.array_split(points.our, 2), strict=True)
         early, late = (fit_exponential(*half).rate_per_d for half in halves)
         change = combined(lambda a, b: abs(a - b), early, late)
-        if change.low is not None and change.low > 0.25 * abs(early.value + late.value) / 2:
+        if change.value - 3 * stderr_of(change) > _WORST_BEND * rate.value or misfit > _WORST_MISFIT:
             findings.warn(
                 place,
                 f"OUR follows no single exponential: the exponent is {early.value:.2g} 1/d in the first "
-                f"half, and {late.value:.2g} in the second",
+                f"half, and {late.value:.2g} in the second. The interval allows for both",
             )
+            share = change.value / 2 / rate.value
+            for key in keys:
+                findings.allow(key, share, share, cause="bend")
 
 
 def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = None) -> Result:
@@ -101,17 +128,21 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
             fit, lag_s = fit_growth(points.time_s, points.our, dose.time_s)
             points = points.between(fit.start_s - 1, fit.end_s)
             curves.append(Curve("Exponential growth", points.time_s, fit.at(points.time_s)))
-            _check_exponential(findings, run.name, points)
             if (ratio := food_ratio(run, dose)) and ratio < _LEAST_FOOD_RATIO:
                 findings.warn(
                     run.name,
                     f"F/M is {ratio:.2g}, under {_LEAST_FOOD_RATIO:g}: the substrate may limit growth",
                 )
-            b_h = _decay_before(run, dose, findings) if b_h_per_d is None else Estimate(b_h_per_d)
-            mu_max = combined(lambda net, b: net + b, fit.rate_per_d, b_h)
-            figures = {"mu_max": mu_max, "net_growth": fit.rate_per_d, "lag": Estimate(lag_s / 3600)}
+            before = endogenous_before(run, dose.time_s)
+            b_h = _decay_before(run, before, findings) if b_h_per_d is None else Estimate(b_h_per_d)
+            # Both exponents are worked out again for each surface, which moves them the same way.
+            from_decay = before if b_h_per_d is None and b_h is not _USUAL_B_H else before[:0]
+            both = run.points[np.isin(run.points.time_s, np.append(from_decay.time_s, points.time_s))]
+            figures = allow_for_surface(run, findings, both, partial(_growth_figures, dose.time_s, b_h))
+            _check_exponential(findings, run.name, points, figures["mu_max"], ("mu_max", "net_growth"))
+            figures["lag"] = Estimate(lag_s / 3600)
             if dose.amount:
-                findings.allow("mu_max", up=_HIGHEST_K_S_MG_L / dose.amount)
+                findings.allow("mu_max", up=_HIGHEST_K_S_MG_L / dose.amount, cause="K_S")
             temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
                 run.name, figures, temperature_c, from_s=fit.start_s, to_s=fit.end_s, n=fit.n, b_h=b_h.value
@@ -121,6 +152,15 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
         "found by a broken line through ln OUR, and the points after the peak are left out. The upper bound "
         f"allows for a K_S of up to {_HIGHEST_K_S_MG_L:g} mg/L."
     )
+
+
+def _growth_figures(dose_s: float, b_h: Estimate, points: Points) -> dict[str, Estimate]:
+    """From the points of the growth phase. If there are any before the dose, b_H is from those."""
+    before, after = points[points.time_s < dose_s], points[points.time_s > dose_s]
+    if len(before.our):
+        b_h = combined(lambda rate: -rate, fit_exponential(before.time_s, before.our).rate_per_d)
+    net = fit_exponential(after.time_s, after.our).rate_per_d
+    return {"mu_max": combined(lambda growth, decay: growth + decay, net, b_h), "net_growth": net}
 
 
 def _without_oxygen_limit(run: RespirometerRun, points: Points, findings: Findings) -> Points:
@@ -135,8 +175,7 @@ def _without_oxygen_limit(run: RespirometerRun, points: Points, findings: Findin
     return points[kept]
 
 
-def _decay_before(run: RespirometerRun, dose: Dose, findings: Findings) -> Estimate:
-    points = endogenous_before(run, dose.time_s)
+def _decay_before(run: RespirometerRun, points: Points, findings: Findings) -> Estimate:
     with contextlib.suppress(NoFigureError):
         fit = fit_exponential(points.time_s, points.our)
         if fit.end_s - fit.start_s >= _SHORTEST_DECAY_S:

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from labctl.analysis.estimate import Estimate
+from labctl.analysis.intervals import last_digit
 from labctl.analysis.kinetics import death_regeneration, heterotrophic_yield
+from labctl.analysis.yields import doubt_about
 from labctl.base.errors import InputError
 from labctl.recording.reader import is_sqlite
 from labctl.results.respirometry.findings import Findings
@@ -91,10 +93,19 @@ def reduced_yield(tables: Sequence[Reduced], temperature_c: float | None) -> Res
         for run, delta_o2, cod, celsius in zip(table.runs("test"), oxygen, cods, temperatures, strict=True):
             with findings.attempt(run, "Y_H"):
                 y_h = heterotrophic_yield(Estimate(delta_o2), cod)
+                if doubt := doubt_about(y_h.value):
+                    findings.warn(run, doubt)
+                _allow_for_rounding(findings, ["y_h"], last_digit(oxygen) / (cod - delta_o2))
                 findings.add(run, {"y_h": y_h}, celsius, delta_o2=delta_o2, cod=cod)
                 yields.append((run, y_h.value))
     findings.add_plots(partial(replicate_plots, "Y_H [g COD/g COD]", yields))
     return findings.result(YIELD_METHOD)
+
+
+def _allow_for_rounding(findings: Findings, keys: Sequence[str], step_share: float) -> None:
+    """Replicates that agree to their last digit may all be off by half of it."""
+    for key in keys:
+        findings.allow(key, step_share / 2, step_share / 2, cause="rounding")
 
 
 def reduced_decay(tables: Sequence[Reduced], temperature_c: float | None, y_h: float) -> Result:
@@ -103,6 +114,7 @@ def reduced_decay(tables: Sequence[Reduced], temperature_c: float | None, y_h: f
         columns = table.numbers("b_per_hour", "1/h", 0, 1), table.temperatures(temperature_c)
         for run, per_hour, celsius in zip(table.runs("test"), *columns, strict=True):
             b_h = Estimate(24 * per_hour)
+            _allow_for_rounding(findings, ["b_h", "b_h_asm1"], last_digit(columns[0]) / (per_hour or 1))
             findings.add(run, {"b_h": b_h, "b_h_asm1": death_regeneration(b_h, Estimate(y_h))}, celsius)
             rates.append((run, b_h.value))
     findings.add_plots(partial(replicate_plots, "b_H [1/d]", rates))

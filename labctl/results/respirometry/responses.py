@@ -34,6 +34,7 @@ _HIGH_RETURN = 0.25
 _RECENT_S = 3 * 3600.0
 _FEWEST_IN_PULSE = 5
 _ROUGH = 0.1
+_WORST_BASELINE_MISFIT = 0.03
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class EvaluatedDose:
     """How a warning names it."""
     response: Response
     pulse: Pulse | None
-    """None with the air on throughout."""
+    """None with the air on throughout, or if the response is that of a fitted model."""
     figures: dict[str, Estimate]
     temperature_c: float | None
 
@@ -52,11 +53,12 @@ def place_of(run: RespirometerRun, dose: Dose) -> str:
     return f"{run.name}{', dose' if run.name else 'Dose'} at {show_duration(dose.time_s)}"
 
 
-def is_aerated(run: RespirometerRun) -> bool:
-    """Whether the air seems to have been on throughout."""
+def is_aerated(run: RespirometerRun, kla_per_h: float | None = None) -> bool:
+    """Whether the air was on throughout. Where the log does not say, a stated kLa means that it was."""
     if run.aerating is not None:
         return not (run.aerating == 0).any()
-    return len(run.do.time_s) > 0 and len(run.points.our) <= 1  # the way down a dip can pass for a tooth
+    # The way down a dip can pass for a tooth.
+    return len(run.do.time_s) > 0 and (kla_per_h is not None or len(run.points.our) <= 1)
 
 
 def endogenous_before(run: RespirometerRun, time_s: float) -> Points:
@@ -83,7 +85,7 @@ def evaluate(
 ) -> EvaluatedDose:
     """Work out the response to a dose, and warn of its flaws. Raises NoFigureError if it gives no ΔO₂."""
     place, until_s = place_of(run, dose), run.undisturbed_until_s(dose.time_s)
-    if is_aerated(run):
+    if is_aerated(run, kla_per_h):
         kept = run.do.time_s < until_s
         response, kla = aerated_response(run.do.time_s[kept], run.do.values[kept], dose.time_s, kla_per_h)
         pulse, figures = None, {"kla": kla}
@@ -107,18 +109,25 @@ def evaluate(
     if not run.inhibitor_mg_l(dose) and response.delta_o2.value <= 2 * stderr_of(response.delta_o2):
         raise NoFigureError("no uptake stands out from the baseline")
     figures |= {"delta_o2": response.delta_o2, "peak_our_ex": response.peak_our_ex}
+    return EvaluatedDose(dose, place, response, pulse, figures, check_dose(run, dose, findings, response))
+
+
+def check_dose(run: RespirometerRun, dose: Dose, findings: Findings, response: Response) -> float | None:
+    """Warn of the conditions during a pulse, and return its mean temperature."""
+    place, span_s = place_of(run, dose), (dose.time_s, float(response.time_s[-1]))
     if dose.role != "blank" and 2 * stderr_of(response.delta_o2) > _ROUGH * abs(response.delta_o2.value):
         findings.warn(place, f"ΔO₂ is rough: {response.delta_o2.show_interval()} mg/L")
-    span_s = dose.time_s, float(response.time_s[-1])
     findings.check_oxygen(run, place, *span_s)
     food = food_ratio(run, dose) if dose.substance == "acetate" else None
     if food and food > _MOST_FOOD_RATIO:
         findings.warn(
             place, f"F/M is {food:.2g}, over {_MOST_FOOD_RATIO:g}: the sludge grows during the test"
         )
-    return EvaluatedDose(
-        dose, place, response, pulse, figures, findings.check_conditions(run, place, *span_s)
-    )
+    return findings.check_conditions(run, place, *span_s)
+
+
+def recently_endogenous(run: RespirometerRun, dose: Dose) -> Points:
+    return endogenous_before(run, dose.time_s).between(dose.time_s - _RECENT_S, math.inf)
 
 
 def food_ratio(run: RespirometerRun, dose: Dose) -> float | None:
@@ -132,7 +141,8 @@ def check_endogenous(findings: Findings, place: str, points: Points) -> None:
     """Warn if OUR falls faster than decay can make it."""
     with contextlib.suppress(NoFigureError):
         rate = fit_exponential(points.time_s, points.our).rate_per_d
-        if rate.high is not None and -rate.high / 24 > FASTEST_DECAY_PER_H:
+        surely, likely = -(rate.high or 0) / 24, -rate.value / 24
+        if surely > FASTEST_DECAY_PER_H or (surely > 0 and likely > 2 * FASTEST_DECAY_PER_H):
             findings.warn(
                 place, f"The sludge is not yet endogenous: OUR falls by {-rate.value / 24:.0%} an hour"
             )
@@ -154,6 +164,8 @@ def _check_baseline(findings: Findings, place: str, pulse: Pulse, before: Points
             findings.warn(place, f"The baseline rests on too few points: {count} {side} the pulse")
     if (count := int((after.time_s <= pulse.end_s).sum())) < _FEWEST_IN_PULSE:
         findings.warn(place, f"The pulse has only {count} OUR points")
+    if pulse.misfit > _WORST_BASELINE_MISFIT:
+        findings.warn(place, f"The endogenous points stray by {pulse.misfit:.0%} from a smooth baseline")
     if pulse.growth > _HIGH_RETURN:
         findings.warn(
             place,

@@ -43,15 +43,15 @@ def allow_for_surface(
                 if key in figures and figures[key].value:
                     shift = other.value - figures[key].value
                     share = shift / abs(figures[key].value)
-                    findings.allow(key, down=-share, up=share)
+                    findings.allow(key, down=-share, up=share, cause="surface")
                     if abs(share) > _MATTERS and abs(shift) > stderr_of(figures[key]):
                         moved.append(findings.label(key))
     if kla_per_h is None and moved:
         findings.warn(
             "",
-            f"Oxygen that enters through the surface would change {', '.join(moved)}. Each interval allows "
-            f"for a surface kLa of 0 to {MOST_SURFACE_KLA_PER_H:g} 1/h, but each value is that of a sealed "
-            "vessel: give --surface-kla, which is 0 if it is sealed",
+            f"Oxygen may enter through the surface, which bears on: {'; '.join(moved)}. The values are "
+            f"those of a sealed vessel, and the intervals allow for up to {MOST_SURFACE_KLA_PER_H:g} 1/h: "
+            "give --surface-kla, or 0 if it is sealed",
         )
     return figures
 

@@ -68,6 +68,23 @@ def test_files_update_what_the_rig_gives_and_pass_on_their_warnings(tmp_path):
         read_measured([file, file], Measured())
 
 
+def test_a_yield_that_growth_does_not_give_is_questioned(tmp_path):
+    file = saved(tmp_path, {"results": {"y_h_20": {"value": 0.85}}})
+    for files, rig in (([file], {}), ([], {"y_h_20": 0.85})):
+        (warning,) = read_measured(files, plant(measured=rig).measured)[1]
+        assert "0.85 is more than growth gives" in warning
+
+
+def test_the_storage_yield_goes_to_asm3_alone(tmp_path):
+    file = saved(tmp_path, {"results": {"y_sto": {"value": 0.78}, "y_h_20": {"value": 0.52}}})
+    measured, warnings = read_measured([file], Measured())
+    asm1, asm3 = (
+        plant(model=name, measured=measured).biology().parameters_at(20) for name in ("asm1", "asm3")
+    )
+    assert (asm1["Y_H"], asm3["Y_STO"], asm3["Y_H"]) == pytest.approx((0.52, 0.78, 0.52 / 0.78))
+    assert not warnings
+
+
 @pytest.mark.parametrize(
     ("document", "message"),
     [

@@ -64,6 +64,11 @@ def test_measurements_replace_the_defaults(membranes, kinetics):
     assert values("mbr", {}, read_pilot([membranes, kinetics])) == approx(values("mbr", by_hand))
 
 
+def test_a_yield_that_growth_does_not_give_is_questioned(tmp_path):
+    stored = record(tmp_path / "resp.db", events=[result("yield", "y_h_20", 0.85, "g COD/g COD")])
+    assert "0.85 is more than growth gives" in labctl("size", "mbr", "example", "--from", stored).stderr
+
+
 def test_the_command_says_what_it_took(membranes, kinetics):
     done = labctl("size", "mbr", "example", "--from", membranes, "--from", kinetics, "--beside", "cas")
     assert f"net_flux = 25 LMH: taken\n      mbr.net_flux in {membranes}, median of 5 samples" in done.stdout

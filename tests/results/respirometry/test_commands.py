@@ -57,7 +57,9 @@ def test_a_recording_needs_no_options(recording, tmp_path):
     assert [row["run"] for row in found["replicates"]] == ["resp1", "resp1", "resp2", "resp2"]
     y_h = found["results"]["y_h_20"]
     assert y_h["low"] < y_h["value"] == pytest.approx(0.527, abs=0.02)
-    assert found["warnings"] == ["This is a simulated run: its figures were not measured."]
+    assert [each for each in found["warnings"] if "--surface-kla" not in each] == [
+        "This is a simulated run: its figures were not measured."
+    ]
     assert (tmp_path / "y.html").read_text(encoding="utf-8").count("<figure") == 6
 
 

@@ -19,7 +19,7 @@ def log(tmp_path_factory):
 
 
 def test_yield_and_k_s_by_the_oxygen_balance(log):
-    result = analyze_yield(runs_of(*log, vss_g_l=2))
+    result = analyze_yield(runs_of(*log, vss_g_l=2, surface_kla_per_h=0))
     found = result.estimates
     assert found["y_h_20"].value == pytest.approx(0.527, abs=0.01)
     assert found["y_h"].value == pytest.approx(found["y_h_20"].value * 1.02**4, rel=0.001)

@@ -1,0 +1,168 @@
+"""Storage, hydrolysis and an open surface, on logs that do not come from labctl's simulator."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from labctl.analysis.uptake import even_readings
+from labctl.cli.analyze import app
+from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
+from labctl.results.respirometry.rates import analyze_decay, analyze_growth
+from labctl.results.respirometry.runs import Dose, Points
+from support import reference
+from support.respirograms import holds, runs_of, warns
+from support.truth import PLAIN, acetate, wastewater
+
+AIR = ("--aeration", "air", "--temperature", "20")
+PROBE = {**PLAIN, "lag_s": 25, "interval_s": 5, "noise_mg_l": 0.01, "band_mg_l": 1.5}
+
+
+def analysed(analysis, path, *options):
+    """The results, and the warnings as one text."""
+    done = CliRunner().invoke(app, [analysis, str(path), "--json", *options], catch_exceptions=False)
+    found = json.loads(done.stdout)
+    return found["results"], " ".join(found["warnings"])
+
+
+def case(name):
+    return reference(f"../cases/respirometry/{name}.csv")
+
+
+def within(result, truth):
+    return result["low"] <= truth <= result["high"]
+
+
+def drawn_runs(log, folder, substance, air=True):
+    doses = [Dose(time_s, substance, amount) for time_s, amount in log.doses]
+    return runs_of(log.write_csv(folder / "log.csv", air), doses, surface_kla_per_h=0)
+
+
+def our_log(folder, hours, our, doses=()):
+    noisy = our * np.random.default_rng(1).normal(1, 0.005, len(hours))
+    rows = np.column_stack((3600 * hours, noisy))
+    np.savetxt(folder / "our.csv", rows, "%.4f", ",", header="Time (s),OUR (mg/L/h)", comments="")
+    return runs_of(folder / "our.csv", doses)
+
+
+def test_the_tail_of_hydrolysis_is_not_readily_biodegradable():
+    options = "--dose", "3h", "--yield", "0.67", "--dilution", "3", *AIR
+    found, _ = analysed("rbcod", case("rbcod_hydrolysis"), *options)
+    for key, truth in {"rbcod": 90, "x_s": 270, "biodegradable_cod": 360}.items():
+        assert within(found[key], truth)
+        assert found[key]["high"] - found[key]["low"] < 0.15 * truth
+
+
+def test_a_storage_yield_is_not_passed_off_as_y_h():
+    found, warnings = analysed("yield", case("storage_yield"), "--dose", "3h=40mg/L", *AIR)
+    assert found["y_sto"]["value"] == pytest.approx(0.85, abs=0.01)
+    assert within(found["y_net"], 0.54)
+    assert found["y_h"]["value"] == found["y_net"]["value"] == pytest.approx(0.54, abs=0.05)
+    assert "stores the acetate" in warnings
+    assert "extrapolated" in warnings
+
+
+@pytest.mark.parametrize("doses", [("--cod", "8"), [f"--dose={s}s=8mg/L" for s in (600, 2400, 4200)]])
+def test_a_stated_kla_means_that_the_air_is_on(doses):
+    found, _ = analysed("yield", case("aerated_three_pulses"), "--kla", "24/h", *doses)
+    assert found["y_h"]["value"] == pytest.approx(0.62, abs=0.005)
+    assert "y_sto" not in found
+
+
+def test_decay_in_an_open_vessel():
+    known, warnings = analysed(
+        "decay", case("surface_decay"), *AIR, "--surface-kla", "0.5/h", "--vss", "2g/L"
+    )
+    assert known["b_h"]["value"] == pytest.approx(0.24, rel=0.02)
+    assert known["x_h"]["value"] == pytest.approx(24 * 10 / (0.8 * 0.24), rel=0.03)
+    assert known["active_share"]["value"] == pytest.approx(known["x_h"]["value"] / 1.42 / 20)
+    assert "--surface-kla" not in warnings
+    unknown, warnings = analysed("decay", case("surface_decay"), *AIR)
+    assert all(
+        within(unknown[key], known[key]["value"]) for key in ("b_h", "b_h_20", "x_h", "endogenous_our")
+    )
+    assert "--surface-kla" in warnings
+
+
+def test_growth_allows_for_an_unknown_surface():
+    (run,) = runs_of(case("surface_decay"), [Dose(3600, "acetate", 1e6)])
+    time_s = np.arange(4000.0, 40_000, 600)
+    seen = 10 * np.exp(4 * time_s / 86400) - 0.8 * (run.surface.saturation_mg_l - 4.2)
+    result = analyze_growth([replace(run, points=Points(time_s, time_s + 600, seen))], b_h_per_d=0)
+    assert result.estimates["mu_max"].value > 4.5
+    assert holds(result.estimates["mu_max"], 4)
+    assert warns(result, "--surface-kla")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("air", [True, False])
+@pytest.mark.parametrize("storage", [True, False])
+def test_storage_is_told_from_growth(tmp_path, storage, air):
+    log = acetate(1, **PROBE, storage=storage, pulses=2)
+    found = analyze_yield(drawn_runs(log, tmp_path, "acetate", air)).estimates
+    assert ("y_sto" in found) == storage
+    key = "y_sto" if storage else "y_h"
+    assert found[key].value == pytest.approx(getattr(log.drawn, key), abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dilutes", [True, False])
+def test_fractions_without_a_column_for_the_air(tmp_path, dilutes):
+    log = wastewater(2, **PROBE, dilutes_sludge=dilutes)
+    true = log.drawn
+    found = analyze_rbcod(
+        drawn_runs(log, tmp_path, "wastewater", air=False), true.y_h, true.dilution
+    ).estimates
+    assert found["rbcod"].value == pytest.approx(true.rbcod_mg_l, rel=0.06)
+    assert found["x_s"].value == pytest.approx(true.x_s_mg_l, rel=0.06)
+
+
+def test_without_a_drop_only_the_sum_is_given(tmp_path):
+    hours = np.arange(0, 12, 0.1)
+    our = 8 + np.where(hours > 3, 20 * np.exp(3 - hours), 0)
+    result = analyze_rbcod(our_log(tmp_path, hours, our, [Dose(3.05 * 3600, "wastewater")]), 0.6, 2)
+    assert result.estimates["biodegradable_cod"].value == pytest.approx(
+        20 * np.exp(-0.05) / 0.4 * 2, rel=0.06
+    )
+    assert not {"rbcod", "x_s"} & result.estimates.keys()
+    assert warns(result, "Only its sum")
+
+
+def test_a_response_of_another_shape_is_flagged(tmp_path):
+    hours = np.arange(0, 9, 0.05)
+    humps = sum(np.where(abs(hours - middle) < 0.26, 15, 0) for middle in (3.3, 4.2))
+    result = analyze_yield(our_log(tmp_path, hours, 8 + humps, [Dose(3.025 * 3600, "acetate", 40)]))
+    assert warns(result, "another shape") or warns(result, "may be a storage yield")
+    assert warns(result, "stray by")
+    assert "k_s" not in result.estimates
+
+
+def test_a_later_dose_that_is_not_known_is_left_out(tmp_path):
+    hours = np.arange(0, 12, 0.05)
+    pulses = sum(np.where(abs(hours - middle) < 0.26, 30, 0) for middle in (3.3, 8.3))
+    result = analyze_yield(our_log(tmp_path, hours, 8 + pulses, [Dose(3.025 * 3600, "acetate", 40)]))
+    assert result.estimates["y_h"].value == pytest.approx(1 - 16.5 / 40, abs=0.03)
+    assert warns(result, "OUR jumps after 8 h")
+
+
+def test_two_rates_of_decay_widen_the_interval(tmp_path):
+    days = np.arange(0, 3, 0.01)
+    result = analyze_decay(our_log(tmp_path, 24 * days, 8 * np.exp(-0.2 * days) + 3 * np.exp(-2 * days)))
+    b_h = result.estimates["b_h"]
+    assert warns(result, "no single exponential")
+    assert b_h.high - b_h.low > 0.3 * b_h.value
+
+
+def test_replicates_that_agree_to_the_last_digit_get_no_interval_of_zero_width(tmp_path):
+    (tmp_path / "t.csv").write_text("delta_o2,cod\n6,40\n6,40\n6,40\n")
+    found, warnings = analysed("yield", tmp_path / "t.csv")
+    assert (found["y_h"]["low"], found["y_h"]["high"]) == (None, None)
+    assert "storage yield" in warnings
+
+
+def test_the_tip_of_a_steep_tooth_is_no_spike():
+    do = np.concatenate((np.linspace(6, 5, 60), [4.6, 4.1, 3.6, 4.2, 4.9, 5.6], np.linspace(6, 5, 60)))
+    spiked = do + 1.5 * (np.arange(len(do)) == 20)
+    assert even_readings(20 * np.arange(len(do)), spiked)[1] == pytest.approx(do)
