@@ -81,7 +81,7 @@ class Experiment:
         ends_s = np.concatenate((end_s, end_s - trim_s, end_s - _UNEVEN_S))
         means, _ = self._means(self._batch(self.values(deviations)), starts_s, ends_s)
         whole, middle, earlier = means.reshape(3, -1)
-        return np.asarray(np.hypot(middle - whole, earlier - whole))
+        return np.asarray(np.hypot(middle - whole, earlier - whole) / 2)
 
     @cached_property
     def _spans(self) -> tuple[Floats, Floats]:

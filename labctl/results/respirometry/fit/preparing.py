@@ -12,7 +12,7 @@ from labctl.base.units import show_duration
 from labctl.design.models.batch import organisms
 from labctl.results.respirometry.fit.experiment import COMPONENT_OF, Experiment
 from labctl.results.respirometry.fit.guesses import guesses
-from labctl.results.respirometry.fit.search import point_noise
+from labctl.results.respirometry.fit.noise import point_noise
 from labctl.results.respirometry.fit.unknowns import OF_WASTEWATER, Choices, at_start, choose_unknowns
 from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
 

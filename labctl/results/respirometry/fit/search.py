@@ -9,16 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from labctl.analysis.fitting import Floats, median, robust_sd, variance_inflation
+from labctl.analysis.fitting import Floats, median, variance_inflation
 from labctl.analysis.intervals import NoFigureError, lack_of_fit
 from labctl.analysis.prior_fit import Doubt, Misfit, descend, slopes
 from labctl.results.respirometry.fit.experiment import Experiment
+from labctl.results.respirometry.fit.noise import least_error, point_noise, scatter_of
 from labctl.results.respirometry.fit.unknowns import DRIFT, SURFACE
-from labctl.results.respirometry.runs import Points
 
-_LEAST_NOISE = 0.002
 _ROUGH = 0.03
-_PROBE_S = 2.0
+_SHARES = np.geomspace(0.1, 1, 20)
 _ROUGH_STEPS, _STEPS = 4, 20
 _MOST_LET_GO = 2
 _TOLD_APART = 9.0
@@ -120,7 +119,7 @@ def best_fits(experiments: Sequence[Experiment], guesses: Sequence[Mapping[str, 
     if not math.isfinite(least := min(squares for *_, squares in roughly)):
         raise NoFigureError("the model's equations cannot be solved with these values")
     near = [(each, at) for each, at, squares in roughly if squares < 1.5 * least + _TOLD_APART]
-    fits = sorted((_refined(each, at, free, noise) for each, at in near), key=lambda fit: fit.squares)
+    fits = sorted((_refined(each, at, free) for each, at in near), key=lambda fit: fit.squares)
     return [fit for fit in fits if fit.squares - fits[0].squares < _TOLD_APART * fits[0].excess ** 2]
 
 
@@ -136,9 +135,18 @@ def _misfit(experiment: Experiment, stderr: Floats) -> Misfit:
     return misfit
 
 
-def _refined(experiment: Experiment, rough: Floats, free: NDArray[np.bool_], noise: Floats) -> Fit:
+def _refined(experiment: Experiment, rough: Floats, free: NDArray[np.bool_]) -> Fit:
+    points = experiment.points
+    scatter, least = scatter_of(points), least_error(points)
+
     def closely(start: Floats, excess: float) -> Fit:
-        stderr = np.hypot(noise, experiment.unevenness(start))
+        others = least**2 + experiment.unevenness(start) ** 2
+        # Among few points much of the scatter is the curve's own bend, and the residuals are then smaller.
+        squares = (experiment.outcome(start)[0] - points.our) ** 2 / (
+            (_SHARES[:, None] * scatter) ** 2 + others
+        )
+        enough = squares.sum(axis=1) <= max(len(scatter) - free.sum(), 1)
+        stderr = np.sqrt((_SHARES[enough].min(initial=1) * scatter) ** 2 + others)
         at, _ = descend(_misfit(experiment, excess * stderr), start, free, _STEPS, 0.05)
         return Fit(experiment, at, free, stderr)
 
@@ -157,23 +165,6 @@ def _refined(experiment: Experiment, rough: Floats, free: NDArray[np.bool_], noi
         free = free | (gains >= 0.8 * gains.max())
         fit = closely(fit.at, max(fit.excess / 2, 1))
     return fit
-
-
-def point_noise(points: Points) -> Floats:
-    """The standard error of each point, from how points lie off the line between their neighbours.
-
-    It takes no model, so it can judge one. A short fall has the larger error, in its noise and its probe.
-    """
-    t, our, span_s = points.time_s, points.our, points.end_s - points.start_s
-    timed = bool((span_s > 0).all())
-    shape = span_s**-1.2 if timed else our
-    share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], 1e-9)
-    off = our[1:-1] - (1 - share) * our[:-2] - share * our[2:]
-    off /= np.sqrt(shape[1:-1] ** 2 + ((1 - share) * shape[:-2]) ** 2 + (share * shape[2:]) ** 2)
-    # The few points at which OUR itself turns sharply are left out.
-    calm = off[np.abs(off) <= 3 * robust_sd(off)]
-    least = np.hypot(_LEAST_NOISE, _PROBE_S / span_s if timed else 0) * our
-    return np.asarray(np.hypot(math.sqrt(calm @ calm / len(calm)) * shape, least))
 
 
 def _start(experiment: Experiment, guess: Mapping[str, float]) -> Floats:
