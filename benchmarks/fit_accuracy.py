@@ -33,9 +33,11 @@ def vessel(log, path, surface):
 
 
 def in_asm1(p):
-    # The generator's cells respire endogenously, where those of ASM1 die and feed others.
+    # The generator's cells respire endogenously. Those of ASM1 die and feed others, whose growth on that
+    # takes up a part of mu_H, and keeps S_S above zero.
     b_h = p.b_h_per_d / (1 - 0.92 * p.y_h)
-    return {"K_S": p.k_s_mg_l, "mu_H": p.mu_per_d, "b_H": b_h, "X_BH_0": p.x_h_mg_l}
+    mu_h = p.mu_per_d + 0.92 * p.y_h * b_h
+    return {"K_S": p.k_s_mg_l * p.mu_per_d / mu_h, "mu_H": mu_h, "b_H": b_h, "X_BH_0": p.x_h_mg_l}
 
 
 def pulses(seed, path, surface, storage=False, model="asm1"):

@@ -31,7 +31,8 @@ _DELAY_S = 15.0
 _MOST = 1e6
 
 _ON_SUBSTRATE = {"asm1": ("mu_H", "K_S"), "asm3": ("k_STO", "K_S", "mu_H", "K_STO")}
-_ON_ACETATE = {"asm1": ("Y_H",), "asm3": ("Y_STO", "Y_H")}
+# In ASM1 the biomass shows in the rise of the baseline, which waits on the hydrolysis of what has died.
+_ON_ACETATE = {"asm1": ("Y_H", "K_X"), "asm3": ("Y_STO", "Y_H")}
 _NITROGEN_IN_CELLS = {"asm1": "i_XB", "asm3": "i_NBM"}
 _RATIOS = ("K_X", "K_STO")
 
