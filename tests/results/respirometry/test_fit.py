@@ -142,6 +142,17 @@ def test_a_small_misfit_is_flagged(pulse):
     assert warns(result, "may be off by more")
 
 
+@pytest.mark.slow
+def test_the_smoothed_noise_of_a_logger_is_no_misfit():
+    log = acetate(3, **PLAIN, pulses=1)
+    time_s = np.arange(1, log.time_s[-1], 4)
+    noise = np.convolve(np.random.default_rng(1).normal(0, 0.1, len(time_s)), np.ones(15) / 15, "same")
+    run = run_of(log, [Dose(log.drawn.dose_s, "acetate", log.drawn.cod_mg_l)])
+    result = fitted(replace(run, points=Points(time_s, time_s, log.our_at(time_s) * (1 + noise))))
+    assert result.tables["residual_test"][0]["model"] == "holds"
+    assert holds(result.estimates["Y_H"], log.drawn.y_h)
+
+
 def test_holding_and_freeing(pulse):
     found = statuses(
         fitted(pulse[1], free=["K_OH"], hold=["b_H"], settings=["K_S=2mg/L"]).tables["parameters"]

@@ -9,6 +9,7 @@ from labctl.results.respirometry.runs import Points
 
 _LEAST_NOISE = 0.002
 _PROBE_S = 1.5
+_MOST_INDEPENDENT = 150
 _LEVEL, _FEWEST_LEVEL = 1.3, 4
 
 
@@ -24,9 +25,12 @@ def least_error(points: Points) -> Floats:
 
 def scatter_of(points: Points) -> Floats:
     """From how far points lie off the line between their neighbours."""
-    t, our, span_s = points.time_s, points.our, points.end_s - points.start_s
+    span_s = points.end_s - points.start_s
     # The error of a slope falls with the span to the power of 1.5 in white noise, and of 1 if noise wanders.
-    shape = span_s**-1.2 if (span_s > 0).all() else our
+    shapes = span_s**-1.2 if (span_s > 0).all() else points.our
+    # A logger that gives OUR every few seconds has smoothed it, so next neighbours share their noise.
+    apart = slice(None, None, len(span_s) // _MOST_INDEPENDENT + 1)
+    t, our, shape = points.time_s[apart], points.our[apart], shapes[apart]
     share = (t[1:-1] - t[:-2]) / np.maximum(t[2:] - t[:-2], 1e-9)
     off = our[1:-1] - (1 - share) * our[:-2] - share * our[2:]
     off /= np.sqrt(shape[1:-1] ** 2 + ((1 - share) * shape[:-2]) ** 2 + (share * shape[2:]) ** 2)
@@ -35,4 +39,4 @@ def scatter_of(points: Points) -> Floats:
     level = threes.max(axis=0) < _LEVEL * threes.min(axis=0)
     off = off[level] if level.sum() >= _FEWEST_LEVEL else off
     calm = off[np.abs(off) <= 3 * robust_sd(off)]
-    return np.asarray(math.sqrt(calm @ calm / len(calm)) * shape)
+    return np.asarray(math.sqrt(calm @ calm / len(calm)) * shapes)

@@ -22,6 +22,7 @@ _ROUGH_STEPS, _STEPS = 4, 20
 _MOST_LET_GO = 2
 _TOLD_APART = 9.0
 _SLACK = 0.03
+_STRETCHES = 4
 _POOR = 1.3
 _RAISED = 1.5
 _FALSE_ALARMS = 0.001
@@ -98,7 +99,10 @@ class Fit:
     def doubt(self) -> Doubt:
         """With errors as large as the residuals show, and larger where those run in waves."""
         widening = self.excess * math.sqrt(variance_inflation(self.residuals / self.stderr))
-        return Doubt(self.slopes[0] / (widening * self.stderr[:, None]), self.free)
+        # An error of the model does not average out over the points, only over a few stretches of the test.
+        our = self.experiment.points.our
+        stderr = np.hypot(widening * self.stderr, self.misfit * our * math.sqrt(len(our) / _STRETCHES))
+        return Doubt(self.slopes[0] / stderr[:, None], self.free)
 
 
 def best_fits(experiments: Sequence[Experiment], guesses: Sequence[Mapping[str, float]]) -> list[Fit]:

@@ -161,7 +161,9 @@ def choose_unknowns(
             unknowns[name] = Unknown(value or 0.01, _FREE_SPREADS.get(name, _FREE[scale]), scale, free=True)
         elif is_parameter and value:
             spread = _HELD_SPREADS.get(name, _HELD[scale])
-            unknowns[name] = Unknown(value, spread, scale, may_go=name not in choices.held)
+            # At one DO, a constant for oxygen could only stand in for a rate.
+            may_go = name not in choices.held and not name.startswith("K_O")
+            unknowns[name] = Unknown(value, spread, scale, may_go=may_go)
         else:
             unknowns[name] = Unknown(0, 0)
     surface = Unknown(MOST_SURFACE_KLA_PER_H / 3, MOST_SURFACE_KLA_PER_H / 3, "linear", free=True)
