@@ -142,7 +142,10 @@ def test_the_judge_accounts_for_every_fall_and_point(tmp_path):
     log = sawtooth(2, **STEADY | {"duration_s": 6000, "tail_s": 4}, lag_s=20)
     falls = [{"start_s": off, "end_s": on} for off, on in log.off_spans if off > 0 and on < 6000]
     rise = {"start_s": falls[0]["end_s"] + 1, "end_s": falls[1]["start_s"] - 1}
-    points = [span | {"our": 39.6, "stderr": e} for span, e in [(falls[0], 1.8), (falls[1], 1.9), (rise, 1)]]
+    points = [
+        span | {"our": 39.6, "low": 39.6 - 1.96 * e, "high": 39.6 + 1.96 * e}
+        for span, e in [(falls[0], 1.8), (falls[1], 1.9), (rise, 1)]
+    ]
     run = answering({"probe_lag": (23, 22, 24)}, points=points, rejected=falls[2:3])
     verdict = judge("our", log, run, tmp_path / "log.csv")
     our = score([verdict], "our")

@@ -51,6 +51,9 @@ def _root_options(
 def main() -> None:
     # At Python's default of 700, a fifth of the start-up goes to looking for garbage among imports.
     gc.set_threshold(50_000)
+    # The matrices are small, so threads inside numpy only fight over the cores. It reads this as it loads.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console can show °C
     try:

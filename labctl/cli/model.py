@@ -1,7 +1,6 @@
 """`labctl model`: steady states and scenario studies of a rig's biology."""
 
 import json
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,13 +27,6 @@ _Measured = Annotated[
     typer.Option(metavar="FILE", help="The JSON of `labctl analyze yield`, `decay` or `growth`. Repeatable."),
 ]
 _Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-
-
-@_group.callback()
-def _one_thread_for_each_process() -> None:
-    # The matrices are tiny, so threads inside numpy only fight over the cores. It reads this as it loads.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
 
 
 @_group.command()

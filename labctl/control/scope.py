@@ -174,17 +174,18 @@ def drives(kind: Kind | None = None, unit: str | None = None) -> PlainValidator:
     return resolved(lambda scope, given, _: scope.drive(given, kind, unit).name)
 
 
-def gives(name: str, description: str, unit: Any = "", decimals: int = 3, **declaration: Any) -> Any:
+def gives(name: Any, description: str, unit: Any = "", decimals: int = 3, **declaration: Any) -> Any:
     """The default of a field that declares a derived signal, called `name` unless the file renames it.
 
-    The unit, or any other part of the declaration, may be a function of the scope and the earlier fields.
+    The name, the unit, or any other part may be a function of the scope and the earlier fields.
     """
     declaration |= {"description": description, "unit": unit, "decimals": decimals}
 
     def declare(scope: Scope, given: object, fields: Mapping[str, Any]) -> str:
         parts = {key: part(scope, fields) if callable(part) else part for key, part in declaration.items()}
+        given = name(scope, fields) if given is None and callable(name) else given
         return scope.declare(given, Role.DERIVED, **parts).name
 
-    info: Any = Field(default=name, validate_default=True)
+    info: Any = Field(default=None if callable(name) else name, validate_default=True)
     info.metadata.append(resolved(declare))
     return info

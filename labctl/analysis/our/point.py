@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from labctl.analysis.fitting import Floats
 
 S_PER_H = 3600.0
+WORST_RELATIVE_ERROR = 0.2
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from labctl.analysis.fitting import Floats, robust_sd
 
+TALLEST_NOISE_MG_L = 0.6
 _COARSEST_STEP_MG_L = 0.1
 _FINEST_STEP_MG_L = 1e-4
 _LONGEST_SPIKE_S = 30.0

@@ -12,6 +12,7 @@ from labctl.analysis.our.readings import median_of_three, rounding_sd, scatter_s
 SMALLEST_FALL_MG_L = 0.12
 _SMALLEST_TURN_MG_L = 0.08
 _SLOWEST_NOISE_S = 70.0
+_USUAL_NOISE_MG_L = 0.04
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,15 @@ class Teeth:
     do: Floats
     smooth: Floats
     falls: list[slice]
+    turn_mg_l: float
+    """The least move of DO that counts as a turn."""
     smallest_mg_l: float
     """The height under which a fall may be noise."""
 
 
 def find_teeth(t: Floats, do: Floats) -> Teeth:
     rounding = rounding_sd(do)
-    noise = max(scatter_sd(do), rounding)
+    noise = max(_noise_sd(do), rounding)
     t, do = without_spikes(t, do, noise)
     smooth, width = _smoothed(do, noise)
     noise_range = noise * (2 + 4 / width**0.5) + 7 * _slow_noise(t, do, noise)
@@ -39,7 +42,14 @@ def find_teeth(t: Floats, do: Floats) -> Teeth:
         early = peak > 0 and do[peak - 1] > do[peak]
         late = trough + 1 < len(do) and do[trough + 1] < do[trough]
         falls.append(slice(peak - int(early), trough + int(late) + 1))
-    return Teeth(t, do, smooth, falls, max(SMALLEST_FALL_MG_L, 9 * rounding, 1.3 * turn))
+    return Teeth(t, do, smooth, falls, turn, max(SMALLEST_FALL_MG_L, 9 * rounding, 1.3 * turn))
+
+
+def _noise_sd(do: Floats) -> float:
+    """Teeth of a few readings each scatter like noise. But noise undoes half of each step with the next."""
+    steps = np.diff(do)
+    is_noise = steps[1:] @ steps[:-1] < -0.15 * (steps @ steps)
+    return scatter_sd(do) if is_noise else min(scatter_sd(do), _USUAL_NOISE_MG_L)
 
 
 def _slow_noise(t: Floats, do: Floats, noise: float) -> float:
@@ -99,9 +109,11 @@ def _falls_without_bumps(smooth: Floats, turn: float) -> list[tuple[int, int]]:
     tall_fall = np.maximum(np.searchsorted(starts, troughs[:-1]) - 1, 0)
     top, bottom = smooth[starts[tall_fall]], smooth[ends[tall_fall]]
     low, high, height = smooth[troughs[:-1]], smooth[peaks[1:]], top - bottom
-    bump = (starts[tall_fall] < troughs[:-1]) & (peaks[1:] < ends[tall_fall]) & (high - low < 0.1 * height)
-    bump &= (high < top - 0.05 * height) & (low > bottom + 0.05 * height)
+    within = (starts[tall_fall] < troughs[:-1]) & (peaks[1:] < ends[tall_fall])
+    bump = (
+        within & (high - low < 0.1 * height) & (high < top - 0.05 * height) & (low > bottom + 0.05 * height)
+    )
     # Rises that add up to much of the fall are low teeth on a sinking setpoint.
-    bump &= np.bincount(tall_fall, np.where(bump, high - low, 0.0), len(tall))[tall_fall] < 0.6 * height
+    bump &= np.bincount(tall_fall, np.where(within, high - low, 0.0), len(tall))[tall_fall] < 0.6 * height
     kept_peaks, kept_troughs = peaks[np.append(True, ~bump)], troughs[np.append(~bump, True)]
     return list(zip(kept_peaks.tolist(), kept_troughs.tolist(), strict=True))

@@ -1,23 +1,35 @@
 """The OUR of every fall of dissolved oxygen (DO) in a long log, with or without the state of the air."""
 
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, median
+from labctl.analysis.our.chains import LEAD_S, LONGEST_RISE_S, Chain, can_be_chained, fit_chains
+from labctl.analysis.our.evidence import Setting
+from labctl.analysis.our.falls import GAP_STEPS, Fall, falls_by_air, falls_by_shape
 from labctl.analysis.our.one_fall import Method, fit_fall
-from labctl.analysis.our.point import OurPoint, Rejection, too_uneven
-from labctl.analysis.our.readings import scatter_sd, usable
-from labctl.analysis.our.teeth import SMALLEST_FALL_MG_L, find_teeth
-from labctl.analysis.our.window import FEWEST_READINGS, ROUNDED_BOTTOM
+from labctl.analysis.our.point import WORST_RELATIVE_ERROR, OurPoint, Rejection, too_uneven
+from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable, usable_readings, without_spikes
+from labctl.analysis.our.teeth import Teeth, find_teeth
+from labctl.analysis.our.window import FEWEST_READINGS
 
 _SLOWEST_MG_L_H = 0.3
-_WORST_RELATIVE_ERROR = 0.2  # stricter than where the air is known to have been off
-_GAP_PERIODS = 5
-_NEIGHBOURS = 5
+_HARMLESS_GAP_S = 15.0
+_FEWEST_BY_SHAPE = 3  # teeth in a chain whose air is not logged
 
 Outcome = OurPoint | Rejection
+
+
+@dataclass(frozen=True)
+class LogFit:
+    points: list[OurPoint]
+    rejected: list[Rejection]
+    lags_s: list[tuple[float, Estimate]] = field(default_factory=list)
+    """The probe's lag, and when it had that, wherever the teeth show it."""
 
 
 def fit_log(
@@ -32,107 +44,113 @@ def fit_log(
     `aerating` gives the state of the air at each reading: 0 for off, NaN for unknown. Without it, the
     falls are found by their shape.
     """
+    fit = fit_whole_log(time_s, do_mg_l, aerating, method, probe_lag_s)
+    return fit.points, fit.rejected
+
+
+def fit_whole_log(
+    time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike | None, method: Method, stated_lag_s: float
+) -> LogFit:
     t, do = np.asarray(time_s, dtype=float), np.asarray(do_mg_l, dtype=float)
     good = usable(t, do)
     if good.sum() < FEWEST_READINGS:
-        outcomes = [fit_fall(t, do)]
-    elif aerating is None:
-        outcomes = _by_shape(t[good], do[good], method, probe_lag_s)
+        return _sorted([fit_fall(t, do)], [])
+    if aerating is None:
+        teeth = find_teeth(t[good], do[good])
+        t, do, air, falls = teeth.time_s, teeth.do, None, falls_by_shape(teeth)
+        if not falls:
+            return LogFit([], [_no_fall(teeth)])
     else:
-        outcomes = _by_aeration(t, do, np.asarray(aerating, dtype=float) == 0, method, probe_lag_s)
-    return (
-        [outcome for outcome in outcomes if isinstance(outcome, OurPoint)],
-        [outcome for outcome in outcomes if isinstance(outcome, Rejection)],
-    )
-
-
-def _by_aeration(t: Floats, do: Floats, off: ArrayLike, method: Method, lag_s: float) -> list[Outcome]:
-    edges = np.flatnonzero(np.diff(np.asarray(off), prepend=False, append=False)).reshape(-1, 2)
-    good = usable(t, do)
-    if not len(edges):
-        return [Rejection(float(t[good][0]), float(t[good][-1]), "The air is never off.")]
-    outcomes = []
-    for start, end in edges.tolist():
-        kept = start + np.flatnonzero(good[start:end])
-        if len(kept) < FEWEST_READINGS:
-            outcomes.append(fit_fall(t[start:end], do[start:end]))
-            continue
-        for piece in _split_at_gaps(t[kept], do[kept]):
-            outcomes.append(fit_fall(t[kept[piece]], do[kept[piece]], method, lag_s))
-    return outcomes
-
-
-def _by_shape(t: Floats, do: Floats, method: Method, lag_s: float) -> list[Outcome]:
-    teeth = find_teeth(t, do)
-    t, do, smooth, smallest = teeth.time_s, teeth.do, teeth.smooth, teeth.smallest_mg_l
-    outcomes, heights = [], []
-    for fall in teeth.falls:
-        for piece in _split_at_gaps(t[fall], do[fall]):
-            smooth_piece = smooth[fall][piece]
-            if (height := float(smooth_piece.max() - smooth_piece.min())) >= smallest:
-                outcomes.append(_fit_tooth(t[fall][piece], do[fall][piece], smooth_piece, method, lag_s))
-                heights.append(height)
-    return _without_ripples(outcomes, heights) or [_no_fall(t, smooth, smallest)]
-
-
-def _split_at_gaps(t: Floats, do: Floats) -> list[slice]:
-    """Split a fall where time runs backwards, and at each gap that hides some aeration."""
-    periods = t[1:] - t[:-1]
-    if len(t) < 2 or periods.max() < _GAP_PERIODS * periods.min():
-        return [slice(None)]
-    forward = periods[periods > 0]
-    cuts = np.flatnonzero(periods < 0).tolist()
-    if len(forward) and (gaps := periods > _GAP_PERIODS * median(forward)).any():
-        drops = do[:-1] - do[1:]
-        seen = ~gaps & (periods >= 0)
-        expected = periods * drops[seen].sum() / periods[seen].sum()
-        allowed = 0.5 * np.abs(expected) + SMALLEST_FALL_MG_L + 4 * scatter_sd(do)
-        cuts += np.flatnonzero(gaps & (np.abs(drops - expected) > allowed)).tolist()
-    return [slice(start + 1, end + 1) for start, end in pairwise([-1, *sorted(cuts), len(t) - 1])]
-
-
-def _fit_tooth(t: Floats, do: Floats, smooth: Floats, method: Method, lag_s: float) -> Outcome:
-    """The OUR from a peak to a trough, unless the shape says that the air was not off."""
-    start_s, end_s = float(t[0]), float(t[-1])
-    peak = int(smooth.argmax())
-    lowest_yet = np.minimum.accumulate(smooth[peak:])
-    fallen = (lowest_yet[0] - lowest_yet) / max(lowest_yet[0] - lowest_yet[-1], 1e-9)
-    early_s, half_s, late_s = np.interp((0.1, 0.5, 0.9), fallen, t[peak:])
-    # An exponential approach to a new level takes 2.7 times as long over the second of these spans.
-    if late_s - half_s > 2.1 * (half_s - early_s):
-        return Rejection(
-            start_s, end_s, "DO levels off, as it does with the air on or while a probe settles."
+        timed = np.isfinite(t)
+        t, do, air = t[timed], do[timed], np.asarray(aerating, dtype=float)[timed]
+        if not (falls := falls_by_air(t, do, air)):
+            return LogFit([], [Rejection(float(t[0]), float(t[-1]), "The air is never off.")])
+    together, lags_s = _together(t, do, air, falls, stated_lag_s) if method == "auto" else ({}, [])
+    lag_s = median(np.array([lag.value for _, lag in lags_s])) if lags_s else stated_lag_s
+    outcomes: list[Outcome] = []
+    for index, fall in enumerate(falls):
+        outcome: Outcome | str
+        outcome = (
+            fall.refusal or together.get(index) or fit_fall(t[fall.alone], do[fall.alone], method, lag_s)
         )
-    end = max(peak + int(fallen.searchsorted(1 - ROUNDED_BOTTOM)) + 1, FEWEST_READINGS + 1)
-    # The highest reading of a long plateau can be anywhere on it.
-    start = min(int(t.searchsorted(early_s - (late_s - early_s))), max(end - 2 * FEWEST_READINGS, 0))
-    outcome = fit_fall(t[start:end], do[start:end], method, lag_s)
-    if isinstance(outcome, Rejection):
-        return Rejection(start_s, end_s, outcome.reason)
-    if outcome.stderr > _WORST_RELATIVE_ERROR * outcome.our:
-        return Rejection(start_s, end_s, too_uneven(outcome))
+        if air is None:
+            outcome = _screened(outcome)
+        span_s = float(t[fall.rows.start]), float(t[fall.rows.stop - 1])
+        outcomes.append(Rejection(*span_s, outcome) if isinstance(outcome, str) else outcome)
+    return _sorted(outcomes, lags_s)
+
+
+def _sorted(outcomes: Sequence[Outcome], lags_s: list[tuple[float, Estimate]]) -> LogFit:
+    points = [outcome for outcome in outcomes if isinstance(outcome, OurPoint)]
+    return LogFit(points, [outcome for outcome in outcomes if isinstance(outcome, Rejection)], lags_s)
+
+
+def _screened(outcome: Outcome | str) -> OurPoint | str:
+    """A fall that is known only by its shape must be surer."""
+    if not isinstance(outcome, OurPoint):
+        return outcome if isinstance(outcome, str) else outcome.reason
+    if outcome.stderr > WORST_RELATIVE_ERROR * outcome.our:
+        return too_uneven(outcome)
     if outcome.our < _SLOWEST_MG_L_H:
-        return Rejection(start_s, end_s, f"DO sinks by only {outcome.our:.2g} mg/L/h, which may be drift.")
+        return f"DO sinks by only {outcome.our:.2g} mg/L/h, which may be drift."
     return outcome
 
 
-def _without_ripples(outcomes: list[Outcome], heights: list[float]) -> list[Outcome]:
-    """Reject each small dip that lies among real teeth, such as one on the plateau of a flush."""
-    teeth = [index for index, outcome in enumerate(outcomes) if isinstance(outcome, OurPoint)]
-    sizes = [heights[index] for index in teeth]
-    checked = list(outcomes)
-    for place, index in enumerate(teeth):
-        sides = sizes[max(place - _NEIGHBOURS, 0) : place], sizes[place + 1 : place + 1 + _NEIGHBOURS]
-        if 5 * sizes[place] < min((max(side) for side in sides if side), default=0):
-            reason = f"A dip of {sizes[place]:.2f} mg/L is too small beside the falls around it."
-            checked[index] = Rejection(outcomes[index].start_s, outcomes[index].end_s, reason)
-    return checked
+def _together(
+    t: Floats, do: Floats, air: Floats | None, falls: Sequence[Fall], stated_lag_s: float
+) -> tuple[dict[int, Outcome], list[tuple[float, Estimate]]]:
+    """The points of the falls that lie in chains, by their place in `falls`, and the lags that these show."""
+    steps_s = np.diff(t)
+    if not (steps_s > 0).any():
+        return {}, []
+    step_s, rounding = median(steps_s[steps_s > 0]), rounding_sd(do[usable(t, do)])
+    broken = (steps_s < 0) | (steps_s > max(GAP_STEPS * step_s, _HARMLESS_GAP_S))
+    if air is not None:
+        broken |= np.isnan(air[1:] + air[:-1])
+    section = np.append(0, np.cumsum(broken))
+    chains, places = [], []
+    for run in _runs(t, do, section, falls):
+        if air is None and len(run) < _FEWEST_BY_SHAPE:
+            continue
+        first, last = falls[run[0]].rows.start, falls[run[-1]].rows.stop
+        begin, end = section.searchsorted((section[first], section[first] + 1))
+        begin = max(begin, falls[run[0] - 1].rows.stop if run[0] else 0)
+        end = max(min(end, falls[run[-1] + 1].rows.start if run[-1] + 1 < len(falls) else end), last)
+        times, readings = usable_readings(t[min(begin, first) : end], do[min(begin, first) : end])
+        near = (times >= t[first] - LEAD_S) & (times <= t[last - 1] + LEAD_S)
+        times, readings = without_spikes(times[near], readings[near], max(scatter_sd(readings), rounding))
+        if near.sum() <= FEWEST_READINGS:
+            continue
+        ends = [falls[place].rows.stop - (air is None) for place in run]
+        ends_s = [t[row] if row < end else t[end - 1] + step_s / 2 for row in ends]
+        starts_s = t[[falls[place].rows.start for place in run]]
+        chains.append(Chain(times, readings, list(zip(starts_s, ends_s, strict=True))))
+        places += run
+    fit = fit_chains(chains, Setting(stated_lag_s, step_s, rounding, air is not None))
+    return {place: each for place, each in zip(places, fit.outcomes, strict=True) if each}, fit.lags_s
 
 
-def _no_fall(t: Floats, smooth: Floats, smallest: float) -> Rejection:
-    first, last = float(smooth[0]), float(smooth[-1])
+def _runs(t: Floats, do: Floats, section: Floats, falls: Sequence[Fall]) -> Iterator[list[int]]:
+    """The places of falls that follow one another with nothing but aeration in between."""
+    run: list[int] = []
+    for place, fall in enumerate(falls):
+        first, last = fall.rows.start, fall.rows.stop - 1
+        readings = usable_readings(t[fall.rows], do[fall.rows])[1]
+        fits = not fall.refusal and section[first] == section[last] and 2 * len(readings) > last - first
+        fits = fits and not fall.after_plateau and can_be_chained(readings)
+        before = falls[place - 1].rows.stop - 1
+        if not (fits and section[before] == section[first] and 0 < t[first] - t[before] < LONGEST_RISE_S):
+            yield from [run] if run else []
+            run = []
+        if fits:
+            run.append(place)
+    yield from [run] if run else []
+
+
+def _no_fall(teeth: Teeth) -> Rejection:
+    first, last, smallest = float(teeth.smooth[0]), float(teeth.smooth[-1]), teeth.smallest_mg_l
     if last - first > smallest:
         reason = f"DO rises, from {first:.2f} to {last:.2f} mg/L. OUR needs a fall with the air off."
     else:
         reason = f"DO never falls by {smallest:.2g} mg/L, the least that stands out from its noise."
-    return Rejection(float(t[0]), float(t[-1]), reason)
+    return Rejection(float(teeth.time_s[0]), float(teeth.time_s[-1]), reason)

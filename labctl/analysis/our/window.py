@@ -8,13 +8,18 @@ from labctl.analysis.our.readings import median_of_three
 FEWEST_READINGS = 4
 ROUNDED_BOTTOM = 0.2  # the share of a fall, above its trough, in which the air may be on again
 _LIMITING_DO_MG_L = 2.0
-_EXHAUSTED_DO_MG_L = 0.4
+EXHAUSTED_DO_MG_L = 0.4
 _OUTLINE_POINTS = 32
 _FEWEST_TO_SMOOTH = 12
 
 # Shares of the height of a fall, from the top, at which the two windows start.
 _SHOULDER_FROM = 0.03
 _STRAIGHT_FROM = 0.2
+
+
+def lowest_do_mg_l(top_mg_l: float) -> float:
+    """How far a fall is followed. A saw-tooth that lives where oxygen limits uptake keeps its upper half."""
+    return min(_LIMITING_DO_MG_L, top_mg_l / 2)
 
 
 def _outline(do: Floats) -> tuple[Floats, int]:
@@ -57,7 +62,7 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
     peak = int(outline.argmax())
     fall = outline[peak:]
     top, bottom = float(fall[0]), float(fall.min())
-    if top < _EXHAUSTED_DO_MG_L:
+    if top < EXHAUSTED_DO_MG_L:
         return f"DO is only {top:.2f} mg/L: there is too little oxygen to measure its uptake."
     if top - bottom < noise * max(4 / size**0.5, 2.5):
         rising = top - outline[0] > 10 * noise
@@ -69,15 +74,15 @@ def windows(time_s: Floats, do: Floats, noise: float) -> tuple[slice, slice] | s
     def last_over(level: float, end: int) -> int:
         return (peak + int(np.flatnonzero(fall[: max(end // size - peak, 1)] >= level)[-1])) * size
 
-    # A saw-tooth that lives under the limit keeps its upper half, and a sparse log enough for a line.
-    floor = min(_LIMITING_DO_MG_L, top / 2)
+    floor = lowest_do_mg_l(top)
     if fall[-1] - bottom > 4 * noise:  # the air came on sooner than the log says
         floor = max(floor, bottom + ROUNDED_BOTTOM * (top - bottom))
     height = top - max(bottom, floor)
     end = first_under(floor)
     straight = last_over(top - _STRAIGHT_FROM * height, end)
     shoulder = last_over(top - _SHOULDER_FROM * height, end)
-    end = max(end, min(straight + FEWEST_READINGS + 1, first_under(_EXHAUSTED_DO_MG_L / 2)))
+    # A sparse log keeps enough for a line.
+    end = max(end, min(straight + FEWEST_READINGS + 1, first_under(EXHAUSTED_DO_MG_L / 2)))
     straight = min(straight, end - FEWEST_READINGS)
     if straight < peak * size or _distinct_times(time_s[straight:end]) < FEWEST_READINGS:
         return f"The fall has fewer than {FEWEST_READINGS} readings before it ends or oxygen runs short."

@@ -68,6 +68,13 @@ def saturation_mg_l(table: TableOptions) -> float | None:
     return optional(table.saturation, "--saturation", "mg/L", 1, 60)
 
 
+def for_source(path: Path, table: TableOptions) -> TableOptions:
+    """--saturation is of use for a recording too, so no note may say that only a table takes it."""
+    from labctl.recording.reader import is_sqlite
+
+    return replace(table, saturation=None) if path.is_file() and is_sqlite(path) else table
+
+
 def vss_g_l(text: str | None) -> float | None:
     return optional(text, "--vss", "g/L", 0.001, 100)
 
@@ -134,7 +141,7 @@ class RespirometryOptions:
         given = Given(self.apparatus, self.do, self.aeration, lag_s, temperature, solids_g_l, (), *surface)
         runs = []
         for path in distinct(self.sources):
-            with open_source(path, self.table) as source:
+            with open_source(path, for_source(path, self.table)) as source:
                 doses = [dose for each in timed for dose in _doses(source, *each)]
                 period = period_s(source, self.start, self.end)
                 own = find_runs(source, analysis, replace(given, doses=doses), *period)

@@ -49,7 +49,9 @@ def recorded_falling(source: Source, do: Trace) -> Floats | None:
 
 
 def _program(source: Source, session: Session) -> Program | None:
-    if session.mode == "imported":  # no daemon judged it, and the log may lack what the condition reads
+    if (
+        session.mode == "imported" or not session.rig_files
+    ):  # no daemon judged it, and the log may lack what the condition reads
         return None
     try:
         return parse_stored_rig(session.rig_files)[0].program

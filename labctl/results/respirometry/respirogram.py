@@ -2,19 +2,22 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
+from labctl.analysis.our.evidence import contradicts
 from labctl.analysis.our.one_fall import Method
 from labctl.analysis.our.point import OurPoint, Rejection
-from labctl.analysis.our.surface import Surface
-from labctl.analysis.our.whole_log import fit_log
+from labctl.analysis.our.surface import USUAL_SATURATION_MG_L, Surface
+from labctl.analysis.our.whole_log import LogFit, fit_whole_log
 from labctl.base.errors import InputError
 from labctl.base.water import oxygen_saturation_mg_l
+from labctl.results.respirometry.falling import recorded_falling
 from labctl.results.source import Source, Trace
 from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 
@@ -29,12 +32,14 @@ class Respirogram:
     do: Trace
     method: Method | Literal["kla"]
     probe_lag_s: float
+    """As the teeth show it, or else as it was stated."""
     points: list[OurPoint]
     rejected: list[Rejection]
     aerating: Floats | None = None
     """1 or 0 at each reading of `do`, if the log says when the air was on."""
     warnings: tuple[str, ...] = ()
     surface: Surface | None = None
+    measured_lag_s: Estimate | None = None
 
 
 def respirogram(
@@ -53,8 +58,6 @@ def respirogram(
     apparatus = trace.name.partition(".")[0]
     # What the user names may be an air flow, which is judged against its whole range.
     air = _aeration(source if aeration else source.between(start_s, end_s), apparatus, aeration)
-    if air is None:
-        source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
     recorded = _recorded_settings(source, apparatus, start_s, end_s)
     if method is None:
         method = recorded.get("method", "auto")
@@ -68,16 +71,79 @@ def respirogram(
             )
     elif method != "auto":
         source.notes.append(f"The {method} method makes no use of the probe lag.")
+    surface = _surface(source, trace, recorded, surface_kla_per_h, saturation_mg_l)
     aerating = None if air is None else _aerating(source, air, trace.time_s)
-    points, rejected = fit_log(trace.time_s, trace.values, aerating, method, probe_lag_s)
-    surface = Surface(surface_kla_per_h, saturation_mg_l or oxygen_saturation_mg_l(20))
-    points = [surface.corrected(point) for point in points]
-    brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in points)
-    warnings = tuple(source.missing(start_s, end_s))
-    if brief and method == "auto" and not probe_lag_s:
-        cure = "With a slow probe they read low, unless --probe-lag is given."
-        warnings += (f"{brief} of {len(points)} fits last under {_BRIEF_FIT_S:g} s. {cure}",)
-    return Respirogram(trace, method, probe_lag_s, points, rejected, aerating, warnings, surface)
+    falling = None if aeration else recorded_falling(source, trace)
+    if falling is None and air is None:
+        source.notes.append("The falls are found by their shape (--aeration names a column for the air).")
+    # With the air off and no fall, as while sludge settles, nothing is known of the oxygen.
+    state = aerating if falling is None else np.where(falling, 0, np.where(aerating == 1, 1, np.nan))
+    fit = fit_whole_log(trace.time_s, trace.values, state, method, probe_lag_s)
+    points = [surface.corrected(point) for point in fit.points]
+    lags = sorted((lag for _, lag in fit.lags_s), key=lambda lag: lag.value)
+    lag = lags[len(lags) // 2] if lags else None
+    warnings = (
+        *source.missing(start_s, end_s),
+        *(_lag_warnings(fit, lag, probe_lag_s) if method == "auto" else ()),
+    )
+    lag_s = lag.value if lag else probe_lag_s
+    return Respirogram(trace, method, lag_s, points, fit.rejected, aerating, warnings, surface, lag)
+
+
+def _lag_warnings(fit: LogFit, lag: Estimate | None, stated_s: float) -> Iterator[str]:
+    if lag is None:
+        brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in fit.points)
+        if brief and not stated_s:
+            yield (
+                f"The teeth do not show the probe's lag, and {brief} of {len(fit.points)} fits last under "
+                f"{_BRIEF_FIT_S:g} s. With a slow probe they read low, unless --probe-lag is given."
+            )
+        return
+    first, last = fit.lags_s[0][1], fit.lags_s[-1][1]
+    if contradicts(last, first.value) and contradicts(first, last.value):
+        yield (
+            f"The probe's lag goes from {first.show_value()} s to {last.show_value()} s. OUR allows for "
+            "that. A probe that grows slower may need cleaning."
+        )
+    elif stated_s and contradicts(lag, stated_s):
+        yield (
+            f"The teeth show a probe lag of {lag.show_interval()} s, and not the {stated_s:g} s that was "
+            "stated. OUR follows the teeth."
+        )
+
+
+def _surface(
+    source: Source,
+    do: Trace,
+    recorded: Mapping[str, Any],
+    kla_per_h: float | None,
+    saturation_mg_l: float | None,
+) -> Surface:
+    if kla_per_h is None and (kla_per_h := recorded.get("surface_kla_per_h")) is not None:
+        source.notes.append(
+            f"The surface kLa is {kla_per_h:g} 1/h, as recorded (--surface-kla changes that)."
+        )
+    saturation_mg_l = saturation_mg_l or recorded.get("saturation_mg_l")
+    if kla_per_h and not saturation_mg_l and not (saturation_mg_l := _saturation_mg_l(source, do)):
+        source.notes.append(
+            f"Saturation is taken as {USUAL_SATURATION_MG_L} mg/L, that of clean water at sea level and "
+            "20 °C (--saturation changes that)."
+        )
+    return Surface(kla_per_h, saturation_mg_l or USUAL_SATURATION_MG_L)
+
+
+def _saturation_mg_l(source: Source, do: Trace) -> float | None:
+    """That of clean water at the vessel's mean temperature, if the source has one."""
+    temperature = companion(source, TEMPERATURE, do.name)
+    celsius = temperature.at(do.time_s) if temperature else np.empty(0)
+    if not (celsius := celsius[(celsius >= 0) & (celsius <= _WARMEST_C)]).size:
+        return None
+    saturation_mg_l = oxygen_saturation_mg_l(float(celsius.mean()))
+    source.notes.append(
+        f"Saturation is taken as {saturation_mg_l:.2f} mg/L, that of clean water at sea level and "
+        f"{celsius.mean():.1f} °C (--saturation changes that)."
+    )
+    return saturation_mg_l
 
 
 def aerated_respirogram(
@@ -99,17 +165,9 @@ def aerated_respirogram(
             f"{source.path}: '{air.name}' is off at {trace.time_s[off[0]]:.0f} s, and --kla holds only with "
             "the air on. Leave it out, or choose a period with --from and --to."
         )
-    if saturation_mg_l is None:
-        temperature = companion(source, TEMPERATURE, trace.name)
-        celsius = temperature.at(trace.time_s) if temperature else np.empty(0)
-        if not (celsius := celsius[(celsius >= 0) & (celsius <= _WARMEST_C)]).size:
-            raise InputError(
-                f"{source.path}: has no temperature, so --kla needs --saturation, such as '8.4 mg/L'."
-            )
-        saturation_mg_l = oxygen_saturation_mg_l(float(celsius.mean()))
-        source.notes.append(
-            f"Saturation is taken as {saturation_mg_l:.2f} mg/L, that of clean water at sea level and "
-            f"{celsius.mean():.1f} °C (--saturation changes that)."
+    if not (saturation_mg_l := saturation_mg_l or _saturation_mg_l(source, trace)):
+        raise InputError(
+            f"{source.path}: has no temperature, so --kla needs --saturation, such as '8.4 mg/L'."
         )
     points = aerated_our(trace.time_s, trace.values, kla_per_h, saturation_mg_l)
     span_s = trace.time_s[[0, -1]].tolist() if len(trace.time_s) else [0.0, 0.0]

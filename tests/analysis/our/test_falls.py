@@ -97,7 +97,7 @@ def test_one_long_fall_that_comes_to_rest(level):
     [
         (np.full_like(T, 6), "never falls"),
         (6 + noise(0.3), "never falls"),
-        (6 + filtered_noise(0.05, 0.95), "never falls"),
+        (6 + filtered_noise(0.05, 0.95), "noise"),
         (np.round(5.05 + noise(0.02), 1), "never falls"),
         (7 - T / 24000 + noise(0.02), "drift"),
         (8 - 7 * np.exp(-T / 900) + noise(0.02), "rises"),

@@ -41,8 +41,6 @@ def test_the_urchin_gives_its_three_published_slopes():
 @pytest.mark.parametrize(
     ("name", "first_row_s", "falls"),
     [
-        ("sludge_onoff_labview_do5.lvm", 0, 18),
-        ("sludge_onoff_labview_do1.lvm", 9000.3, 42),
         ("firesting_one_channel.txt", 561, 4),
         ("presens_oxy4.txt", 0, 3),
         ("witrox_intermittent.txt", 0, 4),
@@ -54,6 +52,25 @@ def test_every_real_fall_is_found_and_nothing_else(name, first_row_s, falls):
     assert len(points) == len(found) == falls
     assert statistics.median(found) < 0.05
     assert max(found) < 0.15
+
+
+def test_short_teeth_of_real_sludge_agree_with_the_long_falls_beside_them():
+    points = analysed("sludge_onoff_labview_do1.lvm").points
+    assert len(points) == 42
+    # The reference slopes are those of the readings: 19 for the five low teeth, and 30 for the next four.
+    short, long = (statistics.median(point.our for point in some) for some in (points[32:37], points[37:41]))
+    assert short == pytest.approx(long, rel=0.12)
+    assert long == pytest.approx(29.8, rel=0.1)
+
+
+def test_real_sludge_keeps_the_slopes_of_its_long_falls_and_exceeds_those_of_its_short_ones():
+    name = "sludge_onoff_labview_do5.lvm"
+    found, published = (
+        [p.our for p in analysed(name).points],
+        [float(r["our_mg_l_h"]) for r in slopes(name)[1:]],
+    )
+    assert found[-3:] == pytest.approx(published[-3:], rel=0.06)
+    assert all(our > slope for our, slope in zip(found[:-3], published[:-3], strict=True))
 
 
 @pytest.mark.parametrize("probe", ["Ox.1", "Ox.2", "Ox.3", "Ox.4"])

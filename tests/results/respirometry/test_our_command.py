@@ -55,7 +55,8 @@ def test_json_counts_seconds_from_the_first_row(tmp_path):
     result = json.loads(labctl("analyze", "our", write_log(tmp_path), "--probe-lag", "25s", "--json").stdout)
     assert list(result) == ["analysis", "results", "warnings", "method", "points", "rejected", "unit"]
     assert result["results"]["our_median"]["value"] == pytest.approx(80, rel=0.02)
-    assert "probe lag of 25 s" in result["method"]
+    assert "probe lag of 30 s" in result["method"]  # the bubbles add 5 s
+    assert result["results"]["probe_lag"]["low"] < 30 < result["results"]["probe_lag"]["high"]
     assert (result["unit"], result["rejected"]) == ("mg/L/h", [])
     assert [point["our"] for point in result["points"]] == pytest.approx([80] * 6, rel=0.02)
     first = result["points"][0]
@@ -69,9 +70,11 @@ def test_json_counts_seconds_from_the_first_row(tmp_path):
         "n",
         "do_mg_l",
         "shared_stderr",
+        "low",
+        "high",
     ]
     assert first["our"] != round(first["our"], 10)
-    assert first["end_s"] == LINES["resp1"].stretches()[0][0][-1]
+    assert first["end_s"] == pytest.approx(LINES["resp1"].stretches()[0][0][-1], abs=1)
 
 
 def test_the_table_covers_the_period_asked_for(recording):
@@ -103,7 +106,8 @@ def test_a_bad_option_is_named(tmp_path, option, value):
 def test_a_recording_gives_the_aeration_and_lag_of_the_chosen_line(recording, line, our, lag_s):
     result, notes = analysed(recording, do=f"{line}.do")
     assert f"{line}.aeration" in notes
-    assert result.probe_lag_s == lag_s
+    assert ("The probe lag is 25 s, as recorded" in notes) == bool(lag_s)
+    assert result.probe_lag_s == pytest.approx(30, abs=2)
     assert rms_error(result.points[:2], our) < 0.02
 
 
@@ -122,10 +126,10 @@ def test_the_aeration_column_can_be_ignored(tmp_path):
 
 def test_short_falls_with_no_known_lag_come_with_a_warning(tmp_path):
     path = write_log(tmp_path)
-    done = labctl("analyze", "our", path, "--aeration", "none", "--json")
+    done = labctl("analyze", "our", path, "--aeration", "none", "--to", "5min", "--json")
     assert "read low" in done.stderr
     assert "read low" in json.loads(done.stdout)["warnings"][0]
-    assert analysed(path, aeration="none", probe_lag_s=25)[0].warnings == ()
+    assert analysed(path, aeration="none", probe_lag_s=25, end_s=300)[0].warnings == ()
 
 
 def test_a_recording_is_analysed_by_the_method_that_it_used(recording):

@@ -144,9 +144,9 @@ def judge_our(verdict, log, report):
             fitted[overlaps_s(point).argmax()] = True
         else:
             verdict.faults["points with the air on"] += 1
-        our, half = point["our"], 1.96 * point["stderr"]
         truth = float(log.mean_our(point["start_s"], point["end_s"]))
-        verdict.figures.setdefault("our", []).append(Figure(our, our - half, our + half, truth, truth))
+        figure = Figure(point["our"], point["low"], point["high"], truth, truth)
+        verdict.figures.setdefault("our", []).append(figure)
     for span in report.get("rejected", []):
         rejected |= overlaps_s(span) >= 0
     if not p.air_always_on:

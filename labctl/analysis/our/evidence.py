@@ -1,0 +1,124 @@
+"""What teeth tell of a probe and its vessel, in a form that adds up over many teeth."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from labctl.analysis.estimate import Estimate
+from labctl.analysis.fitting import Floats
+from labctl.analysis.our.balance import DELAY, LAG, SPLIT, TAIL
+
+RESPONSE = slice(DELAY + 1)  # of the unknowns, those that last from tooth to tooth
+WANDER_S = (8.0, 60.0, 400.0)  # the times over which the kinds of wandering noise are correlated
+# What scatters: readings, each kind of wandering, the uptake, the supply and the times of switching.
+WHITE, UPTAKE, SUPPLY, SHIFT = 0, 4, 5, 6
+WANDER = slice(1, 4)
+_USUAL = {LAG: (20.0, 30.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean and its standard deviation
+_DELAY_SD_S = 1.5
+_IN_STEP = 0.12  # switches that fall anywhere between two rows scatter by 0.29 steps
+_STATED_SD_S, _STATED_SHARE = 3.0, 0.15  # the bubbles add a lag of their own to that of the probe
+_LEAST_LAG_SD_S, _LEAST_LAG_SHARE = 0.3, 0.01
+_WORST_LAG_SD_S, _WORST_LAG_SHARE = 3.0, 0.25
+
+
+@dataclass(frozen=True)
+class Evidence:
+    response: Floats = field(default_factory=lambda: np.zeros((RESPONSE.stop, RESPONSE.stop + 1)))
+    """The normal equations of the lag, the split, the tail and the delay, with their right side last."""
+    scatter: Floats = field(default_factory=lambda: np.zeros((2, SHIFT + 1)))
+    """The sum of squares, and its degrees of freedom, for each thing that scatters."""
+
+    def plus(self, other: "Evidence", weight: float = 1.0) -> "Evidence":
+        return Evidence(self.response + weight * other.response, self.scatter + weight * other.scatter)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is known of a log before its teeth are fitted."""
+
+    stated_lag_s: float
+    """0 if none is stated."""
+    step_s: float
+    """The air may have switched this long before the log says so."""
+    rounding_mg_l: float
+    air_is_logged: bool = True
+
+
+def normal_equations(evidence: Evidence, setting: Setting) -> Floats:
+    """Those of `evidence`, with what is usual, and with the stated lag unless it is contradicted."""
+    equations = evidence.response + _usual(evidence, setting)
+    if setting.stated_lag_s and not contradicts(measured_lag_s(evidence, setting), setting.stated_lag_s):
+        weight = (_STATED_SD_S + _STATED_SHARE * setting.stated_lag_s) ** -2
+        equations[LAG, [LAG, -1]] += weight, weight * setting.stated_lag_s
+    return equations
+
+
+def inverse(matrix: Floats) -> Floats:
+    """Of a symmetric matrix whose unknowns differ in size by many powers of ten."""
+    scale = np.outer(*[matrix.diagonal() ** -0.5] * 2)
+    return np.asarray(np.linalg.inv(matrix * scale + 1e-13 * np.eye(len(matrix))) * scale)
+
+
+def likeliest(evidence: Evidence, setting: Setting) -> Floats:
+    """The lag, the split, the tail and the delay."""
+    equations = normal_equations(evidence, setting)
+    covariance = inverse(equations[:, :-1])
+    return within_bounds(covariance @ equations[:, -1], covariance)
+
+
+def _usual(evidence: Evidence, setting: Setting) -> Floats:
+    """The air switches anywhere between two rows, or always with one of them. Its scatter tells which."""
+    squares, dof = evidence.scatter[:, SHIFT]
+    step_s = setting.step_s
+
+    def with_delay(mean_s: float, sd_steps: float) -> Floats:
+        means, sds = np.array([*_USUAL.values(), (mean_s, math.hypot(_DELAY_SD_S, sd_steps * step_s))]).T
+        return np.column_stack((np.diag(sds**-2), means / sds**2))
+
+    anywhere = with_delay(-step_s / 2, 0.4)
+    if not setting.air_is_logged or dof < 1:
+        return anywhere
+    if squares / dof > _IN_STEP**2:
+        return with_delay(-step_s / 2, 0.2)
+    equations = evidence.response + anywhere
+    delay_s = np.linalg.solve(equations[:, :-1], equations[:, -1])[DELAY]
+    return with_delay(0, 0.03) if delay_s > -0.4 * step_s else anywhere
+
+
+def measured_lag_s(evidence: Evidence, setting: Setting) -> Estimate | None:
+    """The lag that the teeth show, whatever was stated. None if they leave it open."""
+    equations = evidence.response + _usual(evidence, setting)
+    covariance = inverse(equations[:, :-1])
+    lag_s = max(float(within_bounds(covariance @ equations[:, -1], covariance)[LAG]), 0)
+    sd_s = math.sqrt(covariance[LAG, LAG] + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2)
+    if sd_s > _WORST_LAG_SD_S + _WORST_LAG_SHARE * lag_s:
+        return None
+    return Estimate(lag_s, max(lag_s - 1.96 * sd_s, 0), lag_s + 1.96 * sd_s, "s", "Probe lag")
+
+
+def contradicts(measured: Estimate | None, stated_s: float) -> bool:
+    if measured is None or measured.low is None or measured.high is None:
+        return False
+    allowed_s = 2 * (_STATED_SD_S + _STATED_SHARE * stated_s)
+    return not measured.low - allowed_s <= stated_s <= measured.high + allowed_s / 2
+
+
+_LOWEST, _HIGHEST = np.array([0.3, 0.002, 0.1]), np.array([600, 0.2499, 300])
+
+
+def within_bounds(x: Floats, covariance: Floats) -> Floats:
+    """The likeliest unknowns, given that the lag, the split and the tail cannot have every value."""
+    held: dict[int, float] = {}
+    bounded = x
+    for _ in _LOWEST:
+        nearest = np.clip(bounded[:DELAY], _LOWEST, _HIGHEST)
+        beyond = np.abs(nearest - bounded[:DELAY]) / np.sqrt(covariance.diagonal()[:DELAY])
+        if beyond[worst := int(beyond.argmax())] < 1e-6:
+            break
+        held[worst] = nearest[worst]
+        at = list(held)
+        bounded = x + covariance[:, at] @ np.linalg.solve(
+            covariance[np.ix_(at, at)], [*held.values()] - x[at]
+        )
+    return np.append(np.clip(bounded[:DELAY], _LOWEST, _HIGHEST), bounded[DELAY:])
