@@ -18,6 +18,7 @@ _SECOND_SHARES = (0.0, 0.03, 0.06, 0.09, 0.12, 0.15, 0.18, 0.21, 0.25, 0.3, 0.35
 _FEWEST_ON_THE_WAY = 2
 _PASSAGES_AFTER = 2.5
 _LEAST_SEEN = 0.95
+_SLOWEST_PROBE_S = 120.0
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,13 @@ def fit_step(time_s: Floats, do: Floats, step: Step) -> DoFit:
     start = (takes_s / 2.2, -0.05 * takes_s, float(do[step.passage.start]), float(do[step.passage.stop - 1]))
     bounds = (0.05, -takes_s, -5, -5), (10 * takes_s, takes_s, 60, 60)
     fit = fit_do(t, readings, model, start, *bounds, dict.fromkeys(_SECOND_SHARES, 0.0))
-    _, began_s, before, after = fit.fits[fit.shape].parameters
+    lag_s, began_s, before, after = fit.fits[fit.shape].parameters
     if t[0] > from_s + began_s:
         raise NoFigureError("the readings begin after the step did")
     if (seen := (fit.fitted_mg_l[-1] - before) / (after - before)) < _LEAST_SEEN:
         raise NoFigureError(f"DO covers only {seen:.0%} of the way to its new level: wait for longer")
+    if lag_s > _SLOWEST_PROBE_S:
+        raise NoFigureError(f"a time constant of {lag_s:.0f} s is that of the liquid, or of a spent probe")
     return fit
 
 

@@ -13,10 +13,10 @@ from labctl.results.respirometry.runs import Given, Points, find_runs
 from labctl.results.respirometry.vessel import analyze_kla, analyze_probe, analyze_surface
 from labctl.results.source import open_source
 from labctl.tables.options import TableOptions
-from support import labctl
+from support import labctl, reference
 from support.recipes import rig_with
 from support.replays import do, simulate
-from support.respirograms import holds, warns
+from support.respirograms import holds, runs_of, warns
 from support.vessels import (
     draw,
     reaeration,
@@ -106,6 +106,16 @@ def test_kla_allows_for_an_our_that_the_falls_show_to_have_faded():
     falls = Points(np.array([-100.0, 1300]), np.array([0.0, 1500]), np.array([30.0, 10]))
     result = analyze_kla([replace(run_of(log, probe_lag_s=20), points=falls)])
     assert holds(result.estimates["kla"], 20) and warns(result, "OUR is 30 mg/L/h before the rise")
+
+
+def test_a_real_saw_tooth_gives_no_probe_lag():
+    result = analyze_probe(runs_of(reference("recordings/witrox_intermittent.txt")))
+    assert not figures(result) and warns(result, "may be those of aeration")
+
+
+def test_a_real_flush_of_a_chamber_is_too_short_for_kla():
+    result = analyze_kla(runs_of(reference("recordings/urchin_intermittent.csv")))
+    assert not figures(result)
 
 
 def test_kla_outlives_a_wrong_lag():

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from labctl.analysis.intervals import NoFigureError
+from labctl.analysis.intervals import NoFigureError, stderr_of
 from labctl.analysis.vessel.curves import check_residuals
 from labctl.analysis.vessel.rise import Rise, fit_rise
 from labctl.analysis.vessel.stretches import legs, where
@@ -16,6 +16,7 @@ from labctl.results.respirometry.vessel.common import Readings, readings_of
 from labctl.results.result import Result
 
 _LEAST_SEEN = 0.8
+_WORST_ERROR = 0.25
 _FAST_FOR_PROBE_S = 120.0  # 1 / kLa
 _LEAST_LEG_MG_L = 0.5
 _NEAR_S = 3600.0
@@ -62,6 +63,8 @@ def tallest_rise(
         raise NoFigureError(seen)
     if doubt := check_residuals(rise.fit, "OUR or the flow of air changes during the rise"):
         findings.warn(run.name, doubt)
+    if stderr_of(rise.kla_per_h) > _WORST_ERROR * rise.kla_per_h.value:
+        raise NoFigureError("the rise is too short to tell kLa from the probe's lag and its noise")
     if rise.share_seen < _LEAST_SEEN:
         findings.warn(run.name, seen)
     return rise

@@ -27,7 +27,6 @@ _FROM_FIT: Mapping[str, Callable[[float, Floats], float]] = {
 }
 _MOVE_S = 0.15  # the standard error that a move by hand, of about half a second, leaves in any of them
 _MOST_STEPS = 20
-_SLOWEST_PROBE_S = 120.0
 _MOST_UNLIKE = 1.25
 
 
@@ -39,14 +38,10 @@ def analyze_probe(runs: Sequence[RespirometerRun]) -> Result:
         curves: list[Curve] = []
         findings.add_plots(partial(do_plots, run, curves))
         with findings.attempt(run.name, "probe lag"):
-            readings = readings_of(run)
-            for step in _moves(readings):
-                place = f"{run.name} step at {readings.time_s[step.passage.start]:.0f} s".strip()
-                with findings.attempt(place, "probe lag"):
-                    fit = fit_step(readings.time_s, readings.do, step)
-                    curves.append(Curve("Fitted step", fit.time_s, fit.fitted_mg_l))
-                    _add(findings, run, place, fit)
-                    fits.setdefault(run.name, []).append(fit)
+            for fit in _fitted_steps(run, findings):
+                curves.append(Curve("Fitted step", fit.time_s, fit.fitted_mg_l))
+                _add(findings, run, fit)
+                fits.setdefault(run.name, []).append(fit)
     _allow_for_stages(findings, [fit for own in fits.values() for fit in own])
     settings = {}
     for name, own in fits.items():
@@ -61,37 +56,51 @@ def analyze_probe(runs: Sequence[RespirometerRun]) -> Result:
     return with_settings(result, settings)
 
 
+def _fitted_steps(run: RespirometerRun, findings: Findings) -> list[DoFit]:
+    readings = readings_of(run)
+    steps, fits = _moves(readings), []
+    for step in steps:
+        place = f"{run.name} step at {readings.time_s[step.passage.start]:.0f} s".strip()
+        with findings.attempt(place, "probe lag"):
+            fit = fit_step(readings.time_s, readings.do, step)
+            if doubt := check_residuals(fit, "the move was slow, or the probe has a slow tail"):
+                findings.warn(place, doubt)
+            fits.append(fit)
+    only_rises = all(_rises(fit.fitted_mg_l) for fit in fits)
+    if (
+        fits
+        and only_rises
+        and readings.air_on is None
+        and not all(_rises(readings.do[s.passage]) for s in steps)
+    ):
+        raise NoFigureError("no fall of DO is a step, so its rises may be those of aeration")
+    return fits
+
+
+def _rises(do: Floats) -> bool:
+    return bool(do[-1] > do[0])
+
+
 def _moves(readings: Readings) -> list[Step]:
     """The steps, but for those that the air has made: there it is the water that is slow."""
     steps, air_on = find_steps(readings.time_s, readings.do), readings.air_on
     if air_on is not None:
         steps = [step for step in steps if air_on[step.window].all() or not air_on[step.window].any()]
-    # Nor is a rise with which the log opens, when the air may just have come on.
-    steps = [
-        s
-        for s in steps
-        if s.window.start or readings.do[s.window][0] > readings.do[s.window][-1] or air_on is None
-    ]
+        # Where the log opens with a rise, the air may just have come on.
+        steps = [step for step in steps if step.window.start or not _rises(readings.do[step.passage])]
     if not steps:
-        raise NoFigureError(
-            f"DO makes no step of {LEAST_STEP_MG_L:g} mg/L or more while the air stays as it is "
-            "(--aeration none passes over the air)"
-        )
+        cure = "" if air_on is None else " while the air stays as it is (--aeration none passes over the air)"
+        raise NoFigureError(f"DO makes no step of {LEAST_STEP_MG_L:g} mg/L or more{cure}")
     if len(steps) > _MOST_STEPS:
         raise NoFigureError(f"DO rises and falls {len(steps)} times: choose the test with --from and --to")
     return steps
 
 
-def _add(findings: Findings, run: RespirometerRun, place: str, fit: DoFit) -> None:
-    lag_s, _, before, after = fit.fits[fit.shape].parameters.tolist()
-    if lag_s > _SLOWEST_PROBE_S:
-        raise NoFigureError(f"a time constant of {lag_s:.0f} s is that of the liquid, or of a spent probe")
-    if doubt := check_residuals(fit, "the move was slow, or the probe has a slow tail"):
-        findings.warn(place, doubt)
+def _add(findings: Findings, run: RespirometerRun, fit: DoFit) -> None:
     figures = {key: _own_estimate(fit, key) for key in _FIGURES}
     start_s, end_s = fit.time_s[[0, -1]].tolist()
     temperature_c = findings.check_conditions(run, run.name, start_s, end_s)
-    step = "up" if after > before else "down"
+    step = "up" if _rises(fit.fitted_mg_l) else "down"
     findings.add(run.name, figures, temperature_c, step=step, from_s=start_s, to_s=end_s)
 
 
