@@ -33,7 +33,7 @@ class OutOfRangeError(NoFigureError):
     """An ECx lies to one `side` of the concentrations tested, beyond `edge`."""
 
     def __init__(self, side: Literal["above", "below"], concentrations: Sequence[float]) -> None:
-        span = f"{concentrations[0]:g} to {concentrations[-1]:g} mg/L"
+        span = " to ".join(dict.fromkeys(f"{concentrations[end]:g}" for end in (0, -1))) + " mg/L"
         super().__init__(f"it lies {side} the concentrations tested, {span}")
         self.side, self.edge = side, concentrations[-1 if side == "above" else 0]
 

@@ -13,7 +13,7 @@ from labctl.analysis.membrane.trend import student_95
 
 _COARSE = 0.25  # of the scatter between runs. Beyond it, rounding pins a median to one of a few values
 _DITHER = 3.0  # how fast scatter between runs averages their rounding away; found by simulation
-_OUTLIER_SDS = 5.0
+_REACH_SDS, _ROUNDS = 2.0, 30
 _FEWEST_FOR_MEAN = 3
 _FEWEST_FOR_TEST = 6
 _HARMLESS_BEND, _HARMLESS_CHANGE = 0.5, 0.25  # of the rate
@@ -89,20 +89,25 @@ def _typical(values: Floats, weights: Floats, rounding_sd: float) -> Estimate:
     ordered, scatter = np.sort(values), robust_sd(values - middle)
     is_tied = (np.abs(values - middle) < 1e-9).sum() > max(math.sqrt(n), 2)
     if n >= _FEWEST_FOR_MEAN and (is_tied or rounding_sd > _COARSE * scatter):
-        return _mean(values, weights, rounding_sd, max(scatter, rounding_sd) or float(np.std(values)))
+        return _mean(values, weights, rounding_sd)
     if rank < 1:
         return Estimate(middle)
     below, above = (math.hypot(bound - middle, rounding_sd / 2) for bound in ordered[[rank - 1, -rank]])
     return Estimate(middle, middle - below, middle + above)
 
 
-def _mean(values: Floats, weights: Floats, rounding_sd: float, scatter: float) -> Estimate:
-    """The weighted mean, with outliers drawn in. Rounding averages out only as far as the runs differ."""
-    middle, n = median(values), len(values)
-    values = np.clip(values, middle - _OUTLIER_SDS * scatter, middle + _OUTLIER_SDS * scatter)
-    mean = float(np.average(values, weights=weights))
-    residuals = (values - mean) * weights / weights.mean()
-    variance, inflation = float(residuals @ residuals) / (n - 1), variance_inflation(residuals)
+def _mean(values: Floats, weights: Floats, rounding_sd: float) -> Estimate:
+    """Huber's mean: a mean as far out as rounding throws a run, and like a median beyond.
+
+    Rounding averages out only as far as the runs differ.
+    """
+    mean, n, weights = median(values), len(values), weights / weights.mean()
+    reach = _REACH_SDS * (rounding_sd or float(np.std(values)))
+    for _ in range(_ROUNDS):
+        residuals = np.clip((values - mean) * weights, -reach, reach)
+        mean += float(residuals.mean())
+    within = max(float(np.mean(weights * (np.abs(residuals) < reach))), 1 / n)
+    variance, inflation = float(residuals @ residuals) / (n - 1) / within**2, variance_inflation(residuals)
     shared_sd = rounding_sd and rounding_sd * math.exp(-_DITHER * variance / rounding_sd**2)
     margin = student_95(max(n / inflation - 1, 2)) * math.sqrt(variance * inflation / n)
     margin = math.hypot(margin, 1.96 * shared_sd)

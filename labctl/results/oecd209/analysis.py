@@ -10,7 +10,7 @@ import numpy as np
 from labctl.analysis.dose_response import ASSUMED_SCATTER_PERCENT, DoseResponse, group_means
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
-from labctl.analysis.intervals import NoFigureError, around
+from labctl.analysis.intervals import NoFigureError, around, stderr_of
 from labctl.results.oecd209.table import table_vessels
 from labctl.results.oecd209.validity import LIMITS, Criterion, Limits, blank_figures, judge
 from labctl.results.oecd209.vessels import Kind, Vessel, recorded_vessels
@@ -44,6 +44,7 @@ _HEADINGS = EFFECTS_HEADINGS | {
     "verdict": "Verdict",
 }
 _NOTABLE_PERCENT = 2.0
+_ABIOTIC_SD_MG_L_H = 0.5  # a probe that drifts by 0.08 mg/L in 10 min
 
 
 def analyze_oecd209(
@@ -88,7 +89,12 @@ class _Groups:
         for vessel in vessels:
             has_atu = vessel.has_atu and vessel.kind != "abiotic"
             self.rates.setdefault((vessel.kind, vessel.concentration_mg_l, has_atu), []).append(vessel.rate)
-        self.means = group_means(list(self.rates.values()))
+        means = group_means(list(self.rates.values()))
+        variances = [
+            _abiotic_variance(rates) if kind == "abiotic" else variance
+            for ((kind, *_), rates), variance in zip(self.rates.items(), means.variances, strict=True)
+        ]
+        self.means = replace(means, variances=np.array(variances))
 
     def tested(self, kind: Kind, factors: Mapping[bool, int]) -> list[float]:
         """The concentrations that have all the vessels which a measure needs."""
@@ -110,6 +116,14 @@ class _Groups:
             return np.zeros((len(concentrations), len(self.rates)))
         columns = np.array([self.weights("abiotic", each, {False: 1}) for each in tested]).T
         return np.array([np.interp(concentrations, tested, column) for column in columns]).T
+
+
+def _abiotic_variance(rates: Sequence[Estimate]) -> float:
+    """Of their mean. A vessel without sludge does not scatter as the others do."""
+    values = np.array([rate.value for rate in rates])
+    assumed = math.hypot(_ABIOTIC_SD_MG_L_H, values.mean() * ASSUMED_SCATTER_PERCENT / 100)
+    scatter = float(values.std(ddof=1)) if len(rates) > 1 else 0.0
+    return max(assumed, scatter, *map(stderr_of, rates)) ** 2 / len(rates)
 
 
 def _compare(vessels: Sequence[Vessel], effects: Effects) -> dict[str, Estimate]:

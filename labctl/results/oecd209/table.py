@@ -107,6 +107,10 @@ class _Sheet:
         kind = named or next((each for each in _KINDS if each in said), None)
         is_word = bool(_kind_named(self.text("concentration", row)))
         concentration = None if is_word else self.optional("concentration", "mg/L", row, 0, 1e6)
+        if not kind and concentration:
+            self._table.note(
+                "A vessel with a concentration is taken as a test (a column 'kind' changes that)."
+            )
         kind = kind or ("blank" if concentration == 0 else "test")
         if kind == "blank" and concentration:
             raise self._error(row, f"a blank cannot have a concentration of {concentration:g} mg/L")
