@@ -14,7 +14,7 @@ from labctl.results.respirometry.rates import (
     analyze_growth,
 )
 from labctl.results.respirometry.runs import Given, RespirometerRun, find_runs
-from labctl.results.respirometry.vessel import analyze_kla
+from labctl.results.respirometry.vessel import analyze_kla, analyze_probe, analyze_surface
 from labctl.results.result import Result
 from labctl.results.source import Source
 
@@ -38,6 +38,8 @@ ANALYSES: Mapping[str, Analysis] = {
     "rbcod": _of_runs("rbcod", analyze_rbcod),
     "nitrification": _of_runs("nitrification", analyze_nitrification),
     "kla": _of_runs("kla", analyze_kla),
+    "surface": _of_runs("surface", analyze_surface),
+    "probe": _of_runs("probe", analyze_probe),
     "flux-step": flux_step,
     "fouling": fouling,
 }
