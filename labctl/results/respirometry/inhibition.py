@@ -18,6 +18,7 @@ from labctl.analysis.dose_response import (
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import (
     NoFigureError,
+    around,
     at_least,
     last_digit,
     pool,
@@ -116,6 +117,8 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
             continue
         tested = sorted(replicates)
         means, rounding = pool_alike([replicates[each] for each in tested]), _rounding_percent(alike)
+        if any(len(own) > 1 for own in replicates.values()):  # those that agree exactly pool to no interval
+            means = [around(mean.value, rounding) if mean.low is None else mean for mean in means]
         curve = {each: at_least(mean, rounding) for each, mean in zip(tested, means, strict=True)}
         for concentration, percent in curve.items():
             label = f"Inhibition on {name} at {concentration:g} mg/L"
