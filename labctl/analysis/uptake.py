@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from labctl.analysis.fitting import Floats, median
 from labctl.analysis.intervals import CurveFit, NoFigureError, finite, fit_curve
 from labctl.analysis.our.point import S_PER_H
 from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable_readings, without_spikes
+from labctl.analysis.our.surface import Surface
 
 _BEFORE_S, _AFTER_S = 600.0, 3600.0  # readings around a pulse that go into its balance
 _SLOWEST_SAMPLING_S = 15.0
@@ -37,6 +38,21 @@ class Uptake:
     """Counted from an arbitrary zero."""
     stderr: float
     """Of the uptake between the dose and the end of its pulse."""
+
+    def between(self, start_s: float, end_s: float) -> float:
+        return float(np.diff(np.interp((start_s, end_s), self.time_s, self.mg_l))[0])
+
+
+def surer(balance: Uptake, points: Uptake, dose_s: float, end_s: float) -> Uptake:
+    """Whichever has the smaller error, once the balance has been held against the points.
+
+    The kinks can mislead it where teeth are short and the probe is slow. That shows in the second half of
+    the pulse, where OUR changes little and the points are sure.
+    """
+    late = (dose_s + end_s) / 2, end_s
+    share = balance.between(*late) / points.between(*late) - 1
+    stderr = math.hypot(balance.stderr, share * points.between(dose_s, end_s))
+    return replace(balance, stderr=stderr) if stderr < points.stderr else points
 
 
 def even_readings(time_s: ArrayLike, do_mg_l: ArrayLike) -> tuple[Floats, Floats]:
@@ -64,12 +80,13 @@ def _without_sudden_spikes(t: Floats, do: Floats) -> tuple[Floats, Floats]:
 
 
 def uptake_by_balance(
-    time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike, dose_s: float, end_s: float
+    time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike, dose_s: float, end_s: float, surface: Surface | None = None
 ) -> Uptake:
     """Uptake as the oxygen supplied less the rise of DO, in a vessel whose air is switched on and off.
 
     Uptake runs smoothly through each switching, so the kink in DO there is due to the air alone. kLa, the
-    saturation, and the lags of the probe and the bubbles are those that leave no kinks.
+    saturation, and the lags of the probe and the bubbles are those that leave no kinks. What is known to
+    enter through the `surface` is counted too.
     """
     times, readings, states = finite(time_s, do_mg_l, aerating)
     near = (times >= dose_s - _BEFORE_S) & (times <= end_s + _AFTER_S)
@@ -82,12 +99,13 @@ def uptake_by_balance(
     if t[0] > dose_s - _JUMP_S or t[-1] < end_s:
         raise NoFigureError("the DO readings do not span the pulse")
     middle, rate = (do[1:] + do[:-1]) / 2, np.diff(do) / step
+    entering = (surface.kla_per_h or 0) / S_PER_H * (surface.saturation_mg_l - middle) if surface else 0.0
 
     def supplied(parameters: Floats) -> Floats:
         kla_per_h, saturation, probe_s, bubbles_s = parameters
         deficit = saturation - middle - probe_s * rate
         flow = kla_per_h / S_PER_H * _lagged(air[:-1], bubbles_s / step) * deficit
-        return np.append(0, np.cumsum(_lagged(flow, probe_s / step)) * step)
+        return np.append(0, np.cumsum(_lagged(flow, probe_s / step) + entering) * step)
 
     start, least, most = (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2)
     fit = _fit_smooth_uptake(t[fitted], lambda p: (supplied(p) - do)[fitted], start, least, most)

@@ -15,7 +15,7 @@ from labctl.analysis.intervals import NoFigureError, spanning, stderr_of, with_e
 from labctl.analysis.our.point import S_PER_H
 from labctl.analysis.pulse import PEAK_WINDOW_S, Response
 
-_MODEL_ERROR = 0.003  # of any amount of oxygen: no sludge or vessel follows its equations more closely
+_MODEL_ERROR = 0.004  # of any amount of oxygen: no sludge or vessel follows its equations more closely
 _K_S_MODEL_ERROR = 0.03
 _SLOWEST_DROP_S = 1200.0
 _LONGEST_FAST_PHASE_S = 2 * S_PER_H

@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from labctl.analysis.aeration import aerated_response
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, stderr_of
+from labctl.analysis.intervals import NoFigureError, stderr_of, with_error
 from labctl.analysis.kinetics import fit_exponential
 from labctl.analysis.pulse import (
     FASTEST_DECAY_PER_H,
@@ -19,7 +19,7 @@ from labctl.analysis.pulse import (
     respond,
     settled_s,
 )
-from labctl.analysis.uptake import Uptake, uptake_by_balance, uptake_by_points
+from labctl.analysis.uptake import Uptake, surer, uptake_by_balance, uptake_by_points
 from labctl.base.units import show_duration
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
@@ -104,7 +104,8 @@ def evaluate(
             np.append(before.time_s, after.time_s), np.append(before.our, after.our), dose.time_s
         )
         response = respond(pulse, _uptake(run, after, pulse, until_s))
-        figures = {"endogenous_our": pulse.endogenous_our}
+        level = pulse.endogenous_our
+        figures = {"endogenous_our": with_error(level, run.scale_error * level.value)}
         _check_baseline(findings, place, pulse, before, after)
     if not run.inhibitor_mg_l(dose) and response.delta_o2.value <= 2 * stderr_of(response.delta_o2):
         raise NoFigureError("no uptake stands out from the baseline")
@@ -149,12 +150,21 @@ def check_endogenous(findings: Findings, place: str, points: Points) -> None:
 
 
 def _uptake(run: RespirometerRun, after: Points, pulse: Pulse, until_s: float) -> Uptake:
+    span_s = pulse.dose_s, pulse.end_s
+    balance = None
     if run.aerating is not None:
         kept = run.do.time_s <= until_s
         with contextlib.suppress(NoFigureError):
             readings = run.do.time_s[kept], run.do.values[kept], run.aerating[kept]
-            return uptake_by_balance(*readings, pulse.dose_s, pulse.end_s)
-    return uptake_by_points(after.start_s, after.end_s, after.our, pulse.dose_s, pulse.end_s)
+            balance = uptake_by_balance(*readings, *span_s, run.surface)
+    try:
+        points = uptake_by_points(after.start_s, after.end_s, after.our, *span_s)
+    except NoFigureError:
+        if balance is None:
+            raise
+        return balance
+    points = replace(points, stderr=math.hypot(points.stderr, run.scale_error * points.between(*span_s)))
+    return surer(balance, points, *span_s) if balance else points
 
 
 def _check_baseline(findings: Findings, place: str, pulse: Pulse, before: Points, after: Points) -> None:

@@ -9,8 +9,10 @@ from typer.testing import CliRunner
 
 from labctl.analysis.uptake import even_readings
 from labctl.cli.analyze import app
+from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
 from labctl.results.respirometry.rates import analyze_decay, analyze_growth
+from labctl.results.respirometry.responses import evaluate
 from labctl.results.respirometry.runs import Dose, Points
 from support import reference
 from support.respirograms import holds, runs_of, warns
@@ -117,6 +119,15 @@ def test_fractions_without_a_column_for_the_air(tmp_path, dilutes):
     ).estimates
     assert found["rbcod"].value == pytest.approx(true.rbcod_mg_l, rel=0.06)
     assert found["x_s"].value == pytest.approx(true.x_s_mg_l, rel=0.06)
+
+
+def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
+    log = acetate(1, **PROBE | {"surface_kla_per_h": 0.8}, pulses=1)
+    ((time_s, cod),) = log.doses
+    (run,) = runs_of(log.write_csv(tmp_path / "log.csv"), [Dose(time_s, "acetate", cod)], surface_kla_per_h=0.8)
+    delta_o2 = evaluate(run, run.doses[0], Findings("")).response.delta_o2
+    assert holds(delta_o2, (1 - log.drawn.y_h) * cod)
+    assert delta_o2.high - delta_o2.low < 0.15 * delta_o2.value
 
 
 def test_without_a_drop_only_the_sum_is_given(tmp_path):
