@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, fit_line, median
-from labctl.analysis.intervals import NoFigureError, around, finite, fit_curve, stderr_of
+from labctl.analysis.intervals import NoFigureError, around, finite, fit_curve, lack_of_fit, stderr_of
 from labctl.analysis.our.point import S_PER_H, OurPoint
 from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable_readings
 from labctl.analysis.pulse import Response, from_dose, make_response
@@ -22,6 +22,7 @@ _SKIPPED_SHARE = 0.05  # of the rise: left-over sulphite, and the first bubbles
 _SKIPPED_WITHOUT_LAG = 0.2
 _LIMITING_DO_MG_L, _MOST_SKIPPED = 2.0, 0.3  # under this DO, uptake is not constant
 _WORST_KLA_ERROR = 0.25
+_WORST_RETURN_MISFIT = 0.04  # of the depth of the dip
 _SMOOTH_S = 30.0
 _POINT_S = 60.0
 _BEFORE_DOSE_S = 600.0
@@ -72,7 +73,8 @@ def _fit_rise(t: Floats, do: Floats, lag_s: float) -> Reaeration:
 
     n = 4 if lag_s else 3
     start = (S_PER_H / time_constant_s, float(do.max()), rise, 0)
-    fit = fit_curve(lambda p: curve(p) - do, start[:n], (0.01, 0, 0, -60)[:n], (1e4, 60, 600, 600)[:n])
+    bounds = (0.01, 0, 0, -60)[:n], (1e4, 60, 600, 600)[:n]
+    fit = fit_curve(lambda p: curve(p) - do, start[:n], *bounds, least_sd=rounding_sd(do))
     kla = fit.estimate(lambda p: p[0])
     if stderr_of(kla) > _WORST_KLA_ERROR * kla.value or fit.parameters[1] > 59:
         raise NoFigureError("DO does not level off as an exponential does, so kLa is left open")
@@ -145,6 +147,9 @@ def aerated_response(
     most = first + int((smooth[first:] >= smooth[lowest] + 0.75 * depth).argmax())
     end = first + max(6 * (most - first), _FEWEST_READINGS)
     tail = _fit_rise(t[first:end], do[first:end], 0)
+    misfit = lack_of_fit(tail.fitted_mg_l - do[first:end])
+    if misfit > _WORST_RETURN_MISFIT * depth:
+        raise NoFigureError("DO does not come back along an exponential, so uptake has not stopped")
     kla = tail.kla_per_h if kla_per_h is None else Estimate(kla_per_h)
     t, do, step_h = t[:end], do[:end], float(t[1] - t[0]) / S_PER_H
     level = np.interp(t, (dose_s, t[first]), (before, tail.level_mg_l.value))
@@ -153,7 +158,9 @@ def aerated_response(
     total = median(taken[-_FEWEST_READINGS:])
     # The level may have moved from the one to the other at any time within the pulse.
     hours = (t[first] - dose_s) / S_PER_H
-    level_sd = math.hypot((before - tail.level_mg_l.value) / math.sqrt(12), stderr_of(tail.level_mg_l))
+    level_sd = math.hypot(
+        (before - tail.level_mg_l.value) / math.sqrt(12), stderr_of(tail.level_mg_l), misfit
+    )
     stderr = math.hypot(kla.value * level_sd * hours, stderr_of(kla) * deficit[-1], scatter_sd(do))
     inside = t >= dose_s
     response = make_response(t[inside], taken[inside], np.zeros(inside.sum()), around(total, stderr), stderr)

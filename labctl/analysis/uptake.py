@@ -80,7 +80,12 @@ def _without_sudden_spikes(t: Floats, do: Floats) -> tuple[Floats, Floats]:
 
 
 def uptake_by_balance(
-    time_s: ArrayLike, do_mg_l: ArrayLike, aerating: ArrayLike, dose_s: float, end_s: float, surface: Surface | None = None
+    time_s: ArrayLike,
+    do_mg_l: ArrayLike,
+    aerating: ArrayLike,
+    dose_s: float,
+    end_s: float,
+    surface: Surface | None = None,
 ) -> Uptake:
     """Uptake as the oxygen supplied less the rise of DO, in a vessel whose air is switched on and off.
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from labctl.analysis.aeration import aerated_response
+from labctl.analysis.intervals import NoFigureError
 from labctl.analysis.uptake import even_readings
 from labctl.cli.analyze import app
 from labctl.results.respirometry.findings import Findings
@@ -124,7 +126,9 @@ def test_fractions_without_a_column_for_the_air(tmp_path, dilutes):
 def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
     log = acetate(1, **PROBE | {"surface_kla_per_h": 0.8}, pulses=1)
     ((time_s, cod),) = log.doses
-    (run,) = runs_of(log.write_csv(tmp_path / "log.csv"), [Dose(time_s, "acetate", cod)], surface_kla_per_h=0.8)
+    (run,) = runs_of(
+        log.write_csv(tmp_path / "log.csv"), [Dose(time_s, "acetate", cod)], surface_kla_per_h=0.8
+    )
     delta_o2 = evaluate(run, run.doses[0], Findings("")).response.delta_o2
     assert holds(delta_o2, (1 - log.drawn.y_h) * cod)
     assert delta_o2.high - delta_o2.low < 0.15 * delta_o2.value
@@ -156,6 +160,13 @@ def test_a_later_dose_that_is_not_known_is_left_out(tmp_path):
     result = analyze_yield(our_log(tmp_path, hours, 8 + pulses, [Dose(3.025 * 3600, "acetate", 40)]))
     assert result.estimates["y_h"].value == pytest.approx(1 - 16.5 / 40, abs=0.03)
     assert warns(result, "OUR jumps after 8 h")
+
+
+def test_a_return_of_do_with_a_shoulder_gives_no_area():
+    time_s = np.arange(0, 4000, 2.0)
+    do = 8 - np.interp(time_s, (600, 700, 1000, 1100, 1700, 1800), (0, 2, 2, 0.9, 0.8, 0))
+    with pytest.raises(NoFigureError, match="along an exponential"):
+        aerated_response(time_s, do, 600, 20)
 
 
 def test_two_rates_of_decay_widen_the_interval(tmp_path):
