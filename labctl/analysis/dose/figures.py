@@ -34,7 +34,7 @@ def check(fit: Fit) -> None:
         raise NoFigureError("no likely sludge gives such a response on such a baseline")
     if fit.sludge.store_use and not fit.sludge.x_s and not _ends_abruptly(fit.sludge):
         raise NoFigureError("OUR shows no clear drop where the substrate would run out")
-    sludge, oxygen = fit.sludge, fit.estimate(lambda s: (1 - s.first_yield) * (s.s_s + s.x_s))
+    sludge, oxygen = fit.sludge, fit.estimate(_oxygen_mg_l)
     if not 0 < sludge.first_yield < 1 or oxygen.value < 2 * stderr_of(oxygen):
         raise NoFigureError("the uptake does not match the dose")
     late = sludge.course(np.array([0.8 * fit.problem.time_s[-1]]))[0]
@@ -48,9 +48,9 @@ def amount(choice: Choice, figure: Callable[[Sludge], float]) -> Estimate:
     return spanning([with_error(one, _MODEL_ERROR * one.value) for one in each])
 
 
-def oxygen_mg_l(sludge: Sludge) -> float:
-    """ΔO₂: all the oxygen that the dose takes, with that for growth on a store."""
-    return (1 - sludge.net_yield) * (sludge.s_s + sludge.x_s)
+def _oxygen_mg_l(sludge: Sludge) -> float:
+    """ΔO₂: that of taking the substrate up. What growth on a store takes later is mostly not seen."""
+    return (1 - sludge.first_yield) * (sludge.s_s + sludge.x_s)
 
 
 def half_saturation_of(fit: Fit) -> Estimate:
@@ -88,9 +88,9 @@ def response_of(choice: Choice) -> Response:
     """The fitted pulse, until nearly all of its oxygen has been taken or the data end."""
     fit, sludge = choice.best, choice.best.sludge
     time_s = fit.problem.time_s[fit.problem.time_s > 0]
-    taken = _exogenous(sludge, time_s)
+    taken = _taken(sludge, time_s)
     time_s = np.linspace(0, time_s[int((taken >= 0.995 * taken[-1]).argmax())], 400)
-    taken, hours = _exogenous(sludge, time_s), time_s / S_PER_H
+    taken, hours = _taken(sludge, time_s), time_s / S_PER_H
     starts_s = np.linspace(0, min(time_s[-1], _LONGEST_FAST_PHASE_S), 400)
     top_s = starts_s[
         (np.interp(starts_s + PEAK_WINDOW_S, time_s, taken) - np.interp(starts_s, time_s, taken)).argmax()
@@ -100,7 +100,12 @@ def response_of(choice: Choice) -> Response:
         replace(choice, rivals=[]), lambda s: float(np.ptp(_exogenous(s, window_s))) * S_PER_H / PEAK_WINDOW_S
     )
     our, our_ex = np.gradient(sludge.uptake_mg_l(time_s), hours), np.gradient(taken, hours)
-    return Response(time_s, taken, our_ex, our - our_ex, amount(choice, oxygen_mg_l), peak)
+    return Response(time_s, taken, our_ex, our - our_ex, amount(choice, _oxygen_mg_l), peak)
+
+
+def _taken(sludge: Sludge, time_s: Floats) -> Floats:
+    left = replace(sludge, old_store=0).course(np.maximum(time_s, sludge.delay_s))[:, [S_S, X_S]].sum(axis=1)
+    return np.asarray(_oxygen_mg_l(sludge) - (1 - sludge.first_yield) * left)
 
 
 def _exogenous(sludge: Sludge, time_s: Floats) -> Floats:

@@ -13,6 +13,7 @@ from labctl.analysis.fitting import Floats, median
 from labctl.analysis.intervals import NoFigureError
 from labctl.analysis.our.point import S_PER_H
 from labctl.analysis.our.surface import MOST_SURFACE_KLA_PER_H, Surface
+from labctl.analysis.yields import HIGHEST_GROWTH_YIELD
 
 USUAL_LAG_S = 25.0
 _HIGHEST_STORE_YIELD = 0.92
@@ -145,15 +146,22 @@ def _storage_priors(cod_mg_l: float, fed_before: bool) -> dict[str, Prior]:
 
 
 def fit_acetate(scene: Scene, cod_mg_l: float) -> Choice:
-    """Growth on the substrate itself, against growth on a store of it."""
+    """Growth on the substrate itself, against growth on a store of it.
+
+    Where the data leave it open, growth comes first, unless it would need a yield that growth does not give.
+    """
     guess = scene.guess
     first = min(max(1 - guess.plateau * guess.drop_s / S_PER_H / cod_mg_l, 0.2), 0.95)
     dosed = {"s_s": fixed(cod_mg_l), "removal": Prior(cod_mg_l * S_PER_H / guess.drop_s, 1.5)}
     stores = _storage_priors(cod_mg_l, scene.fed_before)
     storing = fit(scene.problem(**dosed, **stores, first_yield=_STORAGE_YIELD), {"first_yield": first})
     growing = fit(scene.problem(**dosed, first_yield=_GROWTH_YIELD), {}, storing)
-    # A store that is used without oxygen is none: it only stands in for a baseline that does not step up.
-    return _choose([growing, storing] if storing.sludge.store_yield < _HIGHEST_STORE_YIELD else [growing])
+    if storing.sludge.store_yield > _HIGHEST_STORE_YIELD:  # it stands in for a baseline that does not step up
+        return Choice(growing, [])
+    choice = _choose([growing, storing])
+    if choice.rivals and growing.sludge.first_yield <= HIGHEST_GROWTH_YIELD:
+        return Choice(growing, [storing])
+    return Choice(storing, [growing]) if choice.rivals else choice
 
 
 def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: Fit | None) -> Choice:

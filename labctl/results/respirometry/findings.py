@@ -240,5 +240,6 @@ class Findings:
 def _least_error(by_run: Mapping[str, Sequence[Estimate]], shared: float) -> float:
     """The standard error of the mean, if the errors within each run have that share of variance in common."""
     errors = [np.array([stderr_of(each) for each in own]) for own in by_run.values()]
+    count = sum(map(len, errors))
     variance = sum(shared * own.sum() ** 2 + (1 - shared) * own @ own for own in errors)
-    return math.sqrt(variance) / sum(map(len, errors)) if shared else 0.0
+    return math.sqrt(variance) / count if shared and count > 1 else 0.0

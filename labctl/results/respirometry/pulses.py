@@ -77,8 +77,8 @@ def analyze_yield(
                 findings.add(run.name, figures, dosed.temperature_c, run.vss_g_l, dose_s=dose.time_s, cod=cod)
     return findings.result(
         f"{_FIT_METHOD} It has Monod uptake, and either growth on the acetate or, as in ASM3, its storage "
-        f"and growth on the store: whichever is likelier. {YIELD_METHOD} With storage, ΔO₂ includes the "
-        f"growth on the store, so Y_H is the net yield. {_AREA_METHOD}"
+        f"and growth on the store: whichever is likelier. {YIELD_METHOD} With storage, that is the "
+        f"storage yield, and Y_H is the net yield. {_AREA_METHOD}"
     )
 
 
@@ -92,14 +92,15 @@ def _yields(found: _Examined, cod_mg_l: float | None, findings: Findings) -> dic
     if not cod_mg_l:
         raise NoFigureError("the COD of the dose is not known: give --cod")
     place, choice = found.dosed.place, found.choice
-    y_h = _share_kept(found.dosed.response.delta_o2, cod_mg_l)
     if not choice:
+        y_h = heterotrophic_yield(found.dosed.response.delta_o2, cod_mg_l)
         if y_h.value > HIGHEST_GROWTH_YIELD:
             raise NoFigureError(f"{y_h.value:.2f} is too high for growth, and may be a storage yield")
         findings.warn(
             place, f"Y_H is from the area alone, and storage is not ruled out, since {found.why_not}"
         )
         return {"y_h": y_h}
+    y_h = _share_kept(amount(choice, lambda s: 1 - s.net_yield))
     if (y_sto := _storage_yield(choice)) is None:
         if any(abs(rival.sludge.net_yield - y_h.value) > _RIVAL_MATTERS for rival in choice.rivals):
             findings.warn(
@@ -113,6 +114,11 @@ def _yields(found: _Examined, cod_mg_l: float | None, findings: Findings) -> dic
         "The sludge stores the acetate, and then grows on the store. The storage yield is not Y_H: what a "
         "model without storage needs is the net yield",
     )
+    if choice.rivals:
+        findings.warn(
+            place,
+            "No tail shows the storage: it is inferred from a yield too high for growth. Check the dose",
+        )
     if (unseen := unseen_share(choice.best)) > _MUCH_UNSEEN:
         findings.warn(
             place,
@@ -127,19 +133,16 @@ def _yields(found: _Examined, cod_mg_l: float | None, findings: Findings) -> dic
     return {"y_h": y_h, "y_sto": y_sto, "y_net": y_h}
 
 
-def _share_kept(oxygen_mg_l: Estimate, cod_mg_l: float) -> Estimate:
-    """The yield, with the bounds of the oxygen carried over one by one, since they may be uneven."""
-    value = heterotrophic_yield(oxygen_mg_l, cod_mg_l).value
-    bounds = mapped(oxygen_mg_l, lambda oxygen: 1 - oxygen / cod_mg_l)
-    return Estimate(value, bounds.high, bounds.low)
+def _share_kept(burnt: Estimate) -> Estimate:
+    """A yield, from the share of the COD that took oxygen."""
+    kept = mapped(burnt, lambda share: 1 - share)
+    return replace(kept, low=kept.high, high=kept.low)
 
 
 def _storage_yield(choice: Choice) -> Estimate | None:
-    """None unless the data rule out plain growth, or it would need a yield that growth does not give."""
-    sludge = choice.best.sludge
-    if not sludge.store_use or any(rival.sludge.net_yield <= HIGHEST_GROWTH_YIELD for rival in choice.rivals):
+    if not choice.best.sludge.store_use:
         return None
-    return _share_kept(amount(replace(choice, rivals=[]), lambda s: 1 - s.first_yield), 1)
+    return _share_kept(amount(choice, lambda s: 1 - s.first_yield))
 
 
 def analyze_rbcod(
