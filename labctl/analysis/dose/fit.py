@@ -188,7 +188,10 @@ class Fit:
 
 
 def fit(problem: Problem, start: Mapping[str, float], like: Fit | None = None) -> Fit:
-    """Begin at `start`, else at a fit to the same data, else at the centres of the priors."""
+    """Begin at `start`, else at a fit to the same data, else at the centres of the priors.
+
+    A start of 0 stands for the centre.
+    """
     seen = problem.readings
     start = {**(like.problem.values(like.x) if like else {}), **start}
     z = [problem.priors[name].z(start[name]) if start.get(name) else 0 for name in problem.free]

@@ -198,10 +198,11 @@ def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: F
     if dilution > 1.02:
         # The sample may take the place of supernatant, or else dilute the sludge.
         kept = Prior(1 - 1 / dilution, min(0.2 / (dilution - 1), 0.3))
-        likelier = min(fits, key=lambda each: each.deviance)
-        fits.append(
-            fit(scene.problem(**dosed, **(slow if likelier is tailing else {}), kept=kept), {}, likelier)
-        )
+        # A fit without the dilution will have bent the baseline to suit, so that starts afresh.
+        lost = guess.endogenous / dilution / burnt
+        afresh = {name: 0.0 for name in ("b_h", "drift", "biomass_factor", "endogenous", "k_x")}
+        afresh |= {"hydrolysis": found.hydrolysis + lost, "x_s": found.x_s + 2 * lost}
+        fits.append(fit(scene.problem(**dosed, **slow, kept=kept), afresh, tailing))
     return _choose(fits)
 
 

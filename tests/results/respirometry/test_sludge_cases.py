@@ -124,10 +124,12 @@ def test_fractions_without_a_column_for_the_air(tmp_path, dilutes):
 
 
 def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
-    log = acetate(1, **PROBE | {"surface_kla_per_h": 0.8}, pulses=1)
+    log = acetate(
+        1, **PROBE | {"surface_kla_per_h": 0.5, "band_mg_l": 1}, pulses=1, dose_s=10_800, duration_s=28_800
+    )
     ((time_s, cod),) = log.doses
     (run,) = runs_of(
-        log.write_csv(tmp_path / "log.csv"), [Dose(time_s, "acetate", cod)], surface_kla_per_h=0.8
+        log.write_csv(tmp_path / "log.csv"), [Dose(time_s, "acetate", cod)], surface_kla_per_h=0.5
     )
     delta_o2 = evaluate(run, run.doses[0], Findings("")).response.delta_o2
     assert holds(delta_o2, (1 - log.drawn.y_h) * cod)
@@ -164,7 +166,7 @@ def test_a_later_dose_that_is_not_known_is_left_out(tmp_path):
 
 def test_a_return_of_do_with_a_shoulder_gives_no_area():
     time_s = np.arange(0, 4000, 2.0)
-    do = 8 - np.interp(time_s, (600, 700, 1000, 1100, 1700, 1800), (0, 2, 2, 0.9, 0.8, 0))
+    do = 8 - np.interp(time_s, (600, 700, 1000, 1200, 1400, 1600, 1800), (0, 2, 2, 0.3, 0, 0.5, 0))
     with pytest.raises(NoFigureError, match="along an exponential"):
         aerated_response(time_s, do, 600, 20)
 
