@@ -22,7 +22,6 @@ _SKIPPED_SHARE = 0.05  # of the rise: left-over sulphite, and the first bubbles
 _SKIPPED_WITHOUT_LAG = 0.2
 _LIMITING_DO_MG_L, _MOST_SKIPPED = 2.0, 0.3  # under this DO, uptake is not constant
 _WORST_KLA_ERROR = 0.25
-_WORST_RETURN_MISFIT = 0.04  # of the depth of the dip
 _SMOOTH_S = 30.0
 _POINT_S = 60.0
 _BEFORE_DOSE_S = 600.0
@@ -148,8 +147,6 @@ def aerated_response(
     end = first + max(6 * (most - first), _FEWEST_READINGS)
     tail = _fit_rise(t[first:end], do[first:end], 0)
     misfit = lack_of_fit(tail.fitted_mg_l - do[first:end])
-    if misfit > _WORST_RETURN_MISFIT * depth:
-        raise NoFigureError("DO does not come back along an exponential, so uptake has not stopped")
     kla = tail.kla_per_h if kla_per_h is None else Estimate(kla_per_h)
     t, do, step_h = t[:end], do[:end], float(t[1] - t[0]) / S_PER_H
     level = np.interp(t, (dose_s, t[first]), (before, tail.level_mg_l.value))

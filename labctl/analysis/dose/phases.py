@@ -200,7 +200,7 @@ def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: F
         kept = Prior(1 - 1 / dilution, min(0.2 / (dilution - 1), 0.3))
         # A fit without the dilution will have bent the baseline to suit, so that starts afresh.
         lost = guess.endogenous / dilution / burnt
-        afresh = {name: 0.0 for name in ("b_h", "drift", "biomass_factor", "endogenous", "k_x")}
+        afresh = dict.fromkeys(("b_h", "drift", "biomass_factor", "endogenous", "k_x"), 0.0)
         afresh |= {"hydrolysis": found.hydrolysis + lost, "x_s": found.x_s + 2 * lost}
         fits.append(fit(scene.problem(**dosed, **slow, kept=kept), afresh, tailing))
     return _choose(fits)

@@ -34,6 +34,7 @@ _HIGHEST_K_S_MG_L = 50.0
 _FEW_POINTS = 10
 _WORST_BEND, _WORST_MISFIT = 0.1, 0.02
 _COD_PER_VSS = 1.42
+_LEAST_TILT = 0.003
 
 
 def decay_method(y_h: float) -> str:
@@ -77,6 +78,8 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
 def _decay_figures(run: RespirometerRun, y_h: float, points: Points) -> dict[str, Estimate]:
     fit = fit_exponential(points.time_s, points.our)
     b_h, our = decay_rate(fit), with_error(fit.first_our, run.scale_error * fit.first_our.value)
+    # What the probe does to a point changes with OUR, and so tilts the line by about as much.
+    b_h = with_error(b_h, math.hypot(run.scale_error, _LEAST_TILT) * b_h.value)
     x_h = active_biomass(our, b_h)
     figures = {
         "b_h": b_h,
@@ -138,7 +141,7 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
             # Both exponents are worked out again for each surface, which moves them the same way.
             from_decay = before if b_h_per_d is None and b_h is not _USUAL_B_H else before[:0]
             both = run.points[np.isin(run.points.time_s, np.append(from_decay.time_s, points.time_s))]
-            figures = allow_for_surface(run, findings, both, partial(_growth_figures, dose.time_s, b_h))
+            figures = allow_for_surface(run, findings, both, partial(_growth_figures, run, dose.time_s, b_h))
             _check_exponential(findings, run.name, points, figures["mu_max"], ("mu_max", "net_growth"))
             figures["lag"] = Estimate(lag_s / 3600)
             if dose.amount:
@@ -154,12 +157,15 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
     )
 
 
-def _growth_figures(dose_s: float, b_h: Estimate, points: Points) -> dict[str, Estimate]:
+def _growth_figures(
+    run: RespirometerRun, dose_s: float, b_h: Estimate, points: Points
+) -> dict[str, Estimate]:
     """From the points of the growth phase. If there are any before the dose, b_H is from those."""
     before, after = points[points.time_s < dose_s], points[points.time_s > dose_s]
     if len(before.our):
         b_h = combined(lambda rate: -rate, fit_exponential(before.time_s, before.our).rate_per_d)
     net = fit_exponential(after.time_s, after.our).rate_per_d
+    net = with_error(net, math.hypot(run.scale_error, _LEAST_TILT) * net.value)
     return {"mu_max": combined(lambda growth, decay: growth + decay, net, b_h), "net_growth": net}
 
 

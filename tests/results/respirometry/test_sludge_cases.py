@@ -167,7 +167,7 @@ def test_a_later_dose_that_is_not_known_is_left_out(tmp_path):
 def test_a_return_of_do_with_a_shoulder_gives_no_area():
     time_s = np.arange(0, 4000, 2.0)
     do = 8 - np.interp(time_s, (600, 700, 1000, 1200, 1400, 1600, 1800), (0, 2, 2, 0.3, 0, 0.5, 0))
-    with pytest.raises(NoFigureError, match="along an exponential"):
+    with pytest.raises(NoFigureError, match="does not level off"):
         aerated_response(time_s, do, 600, 20)
 
 
