@@ -46,12 +46,13 @@ class Uptake:
 def surer(balance: Uptake, points: Uptake, dose_s: float, end_s: float) -> Uptake:
     """Whichever has the smaller error, once the balance has been held against the points.
 
-    The kinks can mislead it where teeth are short and the probe is slow. That shows in the second half of
-    the pulse, where OUR changes little and the points are sure.
+    The kinks can mislead it where teeth are short and the probe is slow. That shows both over the whole
+    pulse and in its second half, where OUR changes little. An error of the points seldom does.
     """
     late = (dose_s + end_s) / 2, end_s
     share = balance.between(*late) / points.between(*late) - 1
-    stderr = math.hypot(balance.stderr, share * points.between(dose_s, end_s))
+    whole = points.between(dose_s, end_s)
+    stderr = math.hypot(balance.stderr, min(abs(share * whole), abs(balance.between(dose_s, end_s) - whole)))
     return replace(balance, stderr=stderr) if stderr < points.stderr else points
 
 

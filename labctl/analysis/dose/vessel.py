@@ -9,6 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from labctl.analysis.fitting import Floats
 from labctl.analysis.our.point import S_PER_H
+from labctl.analysis.our.readings import scatter_sd
+
+_WANDER_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,9 @@ def air_from_teeth(time_s: Floats, do: Floats, height_mg_l: float, lag_s: float)
     step_s = float(time_s[1] - time_s[0])
     smooth = gaussian_filter1d(do, max(lag_s / 6, 3) / step_s, mode="nearest")
     prompt = smooth + lag_s * np.gradient(smooth, step_s)
-    turns, rising = _turns(smooth.tolist(), height_mg_l / 2)
+    # A brief aeration, as before a dose, matters if it is missed. One that is imagined just shrinks away.
+    least = max(height_mg_l / 10, 10 * scatter_sd(smooth, math.ceil(_WANDER_S / step_s)))
+    turns, rising = _turns(smooth.tolist(), min(least, height_mg_l / 2))
     found: list[int] = []
     for count, turn in enumerate(turns):
         first = max(turn - round(4 * lag_s / step_s), found[-1] + 1 if found else 0)

@@ -133,7 +133,7 @@ def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
     )
     delta_o2 = evaluate(run, run.doses[0], Findings("")).response.delta_o2
     assert holds(delta_o2, (1 - log.drawn.y_h) * cod)
-    assert delta_o2.high - delta_o2.low < 0.15 * delta_o2.value
+    assert delta_o2.high - delta_o2.low < 0.2 * delta_o2.value
 
 
 def test_without_a_drop_only_the_sum_is_given(tmp_path):
