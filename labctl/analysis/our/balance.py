@@ -47,10 +47,16 @@ class Balance:
         self.switches_s = np.array([phases[0].start_s, *(phase.end_s for phase in phases)])
         lengths_s = np.diff(self.switches_s)
         shares = [steps_s(length_s) / length_s for length_s in lengths_s]
+        # A shift of a switch acts through the first piece, which must be all but a moment.
+        shares = [np.insert(each, 1, each[1] / 10) for each in shares]
         self.phase = np.repeat(np.arange(len(phases)), [len(each) - 1 for each in shares])
         self._from, self._to = (np.concatenate([each[cut] for each in shares]) for cut in np.s_[:-1, 1:])
         aerating = np.array([phase.aerating for phase in phases])
         self._aerating = aerating[self.phase]
+        of_bin = np.repeat(np.arange(len(phases)), [len(phase.bins) for phase in phases])
+        since_s = np.maximum(self.time_s - self.switches_s[of_bin], 0)
+        self.places = 2 * np.log2(1 + since_s / 4).astype(int) + aerating[of_bin]
+        """Bins at much the same place in their teeth have the same number."""
         parts = np.where(aerating, _PARTS[True], _PARTS[False])
         own_part = ((self._from + self._to) / 2 * parts[self.phase]).astype(int)
         self.part = (np.cumsum(parts) - parts)[self.phase] + own_part

@@ -9,8 +9,9 @@ import numpy as np
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
+from labctl.analysis.our.alone import Alone
 from labctl.analysis.our.balance import LAG, TAIL
-from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s
+from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s, misfit_factor
 from labctl.analysis.our.phases import make_phase
 from labctl.analysis.our.point import OurPoint, Rejection
 from labctl.analysis.our.together import Guess, TeethFit, fit_teeth
@@ -33,6 +34,8 @@ class Chain:
     do: Floats
     falls: Sequence[tuple[float, float]]
     """When the air goes off and comes on. If it is not logged, when the readings peak and turn up again."""
+    alone_s: Sequence[tuple[float, float]]
+    """The first and the last reading of each, if it is fitted by itself."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class ChainsFit:
     """One for each fall of each chain."""
     lags_s: list[tuple[float, Estimate]]
     """The probe's lag, and when it had that, wherever the teeth show it."""
+    misfit_factor: float
 
 
 def can_be_chained(fall_do: Floats) -> bool:
@@ -94,21 +98,38 @@ def fit_chains(chains: Sequence[Chain], setting: Setting) -> ChainsFit:
     for index in surveyed:
         fits[index] = fit(index)
         learnt[index] = fits[index].evidence
-    outcomes = []
+    outcomes: list[OurPoint | Rejection | None] = []
     for index, window in enumerate(windows):
+        if index not in learnt and (points := _alone(window, Alone(known(index, None), setting))):
+            outcomes += points
+            continue
         if index != surveyed[-1]:  # which has been fitted with all that is known
             fits[index] = fit(index)
         if index in learnt:
             learnt[index] = fits[index].evidence
         outcomes += [fits[index].outcomes[window.fitted.index(fall)] for fall in window.falls]
     lags = ((windows[index].time_s, measured_lag_s(known(index, None), setting)) for index in surveyed)
-    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag])
+    worst = max((misfit_factor(known(index, None)) for index in surveyed), default=1)
+    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag], worst)
 
 
 def _windows(chain: Chain) -> Iterator[_Window]:
     count = len(chain.falls)
     edges = np.linspace(0, count, math.ceil(count / _TEETH_IN_WINDOW) + 1).round().astype(int)
     return (_Window(chain, range(first, after)) for first, after in pairwise(edges.tolist()))
+
+
+def _alone(window: _Window, alone: Alone) -> list[OurPoint]:
+    """The points of a window whose falls are all sure by themselves, or else none."""
+    t, do = window.chain.time_s, window.chain.do
+    points: list[OurPoint] = []
+    for fall in window.falls:
+        first_s, last_s = window.chain.alone_s[fall]
+        rows = slice(t.searchsorted(first_s), t.searchsorted(last_s, side="right"))
+        if not (point := alone.point(t[rows], do[rows], points[-1].our if points else None)):
+            return []
+        points.append(point)
+    return points
 
 
 def _fit(

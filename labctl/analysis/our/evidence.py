@@ -14,6 +14,13 @@ WANDER_S = (8.0, 60.0, 400.0)  # the times over which the kinds of wandering noi
 # What scatters: readings, each kind of wandering, the uptake, the supply and the times of switching.
 WHITE, UPTAKE, SUPPLY, SHIFT = 0, 4, 5, 6
 WANDER = slice(1, 4)
+MISFIT = 7  # and the χ² of the residuals that every tooth repeats
+# Their standard deviations. Those of the readings are in mg/L, those of the uptake and the supply are shares
+# of them, and that of the times is in steps.
+_USUAL_SD = np.array([0.01, 0.003, 0.01, 0.01, 0.02, 0.01, 0.2])
+_LEAST_SD = np.array([0.0, 0.0, 0.0, 0.0, 0.007, 0.002, 0.02])
+_USUAL_DOF = 0.3
+_PLACES_IN_TOOTH = 10
 _USUAL = {LAG: (20.0, 30.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean and its standard deviation
 _DELAY_SD_S = 1.5
 _IN_STEP = 0.12  # switches that fall anywhere between two rows scatter by 0.29 steps
@@ -26,7 +33,7 @@ _WORST_LAG_SD_S, _WORST_LAG_SHARE = 3.0, 0.25
 class Evidence:
     response: Floats = field(default_factory=lambda: np.zeros((RESPONSE.stop, RESPONSE.stop + 1)))
     """The normal equations of the lag, the split, the tail and the delay, with their right side last."""
-    scatter: Floats = field(default_factory=lambda: np.zeros((2, SHIFT + 1)))
+    scatter: Floats = field(default_factory=lambda: np.zeros((2, MISFIT + 1)))
     """The sum of squares, and its degrees of freedom, for each thing that scatters."""
 
     def plus(self, other: "Evidence", weight: float = 1.0) -> "Evidence":
@@ -43,6 +50,18 @@ class Setting:
     """The air may have switched this long before the log says so."""
     rounding_mg_l: float
     air_is_logged: bool = True
+
+
+def variances_of(scatter: Floats, setting: Setting) -> Floats:
+    squares, dof = scatter[:, :MISFIT]
+    pooled: Floats = (squares + _USUAL_DOF * _USUAL_SD**2) / (dof + _USUAL_DOF)
+    return np.maximum(pooled, np.append(setting.rounding_mg_l, _LEAST_SD[1:]) ** 2)
+
+
+def misfit_factor(evidence: Evidence) -> float:
+    """By how much the variance of the response grows, since a misfit that repeats does not average out."""
+    squares, dof = evidence.scatter[:, MISFIT]
+    return 1 + max(float(squares - dof - 2 * math.sqrt(2 * dof)), 0) / _PLACES_IN_TOOTH
 
 
 def normal_equations(evidence: Evidence, setting: Setting) -> Floats:
@@ -91,7 +110,9 @@ def measured_lag_s(evidence: Evidence, setting: Setting) -> Estimate | None:
     equations = evidence.response + _usual(evidence, setting)
     covariance = inverse(equations[:, :-1])
     lag_s = max(float(within_bounds(covariance @ equations[:, -1], covariance)[LAG]), 0)
-    sd_s = math.sqrt(covariance[LAG, LAG] + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2)
+    sd_s = math.sqrt(
+        misfit_factor(evidence) * covariance[LAG, LAG] + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2
+    )
     if sd_s > _WORST_LAG_SD_S + _WORST_LAG_SHARE * lag_s:
         return None
     return Estimate(lag_s, max(lag_s - 1.96 * sd_s, 0), lag_s + 1.96 * sd_s, "s", "Probe lag")

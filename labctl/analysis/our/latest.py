@@ -7,6 +7,7 @@ import numpy as np
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import median
+from labctl.analysis.our.alone import Alone
 from labctl.analysis.our.balance import LAG, TAIL
 from labctl.analysis.our.chains import GUESSES_S, LEAD_S, LONGEST_RISE_S, can_be_chained, weight_of
 from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s
@@ -17,6 +18,7 @@ from labctl.analysis.our.readings import rounding_sd, scatter_sd, usable_reading
 from labctl.analysis.our.together import Guess, fit_teeth
 
 _TEETH = 3
+_MOST_QUICK = 7
 
 
 @dataclass
@@ -30,6 +32,9 @@ class Recent:
     scatter: list[list[float]] = field(default_factory=lambda: Evidence().scatter.tolist())
     learnt_s: float = 0.0
     lag_s: float | None = None
+    last_our: float | None = None
+    quick_ones: int = 0
+    """How many falls in a row were fitted by themselves. Now and then the probe must be looked at again."""
 
     def forget_teeth(self) -> None:
         self.spans_s, self.bins = [], []
@@ -51,23 +56,38 @@ class Recent:
         self, time_s: Sequence[float], do: Sequence[float], span_s: tuple[float, float], setting: Setting
     ) -> tuple[OurPoint | Rejection, Estimate | None]:
         """The OUR of a fall, and the lag as it now stands. What the fall tells of the probe is remembered."""
-        known = Evidence().plus(
-            Evidence(np.array(self.response), np.array(self.scatter)), weight_of(span_s[1] - self.learnt_s, 1)
-        )
-        outcome, fall = None, _phase(time_s, do, *span_s, False)
-        if fall and self.spans_s and self.spans_s[-1][1:] == [span_s[0], True]:
-            phases = [
-                Phase(start_s, end_s, bool(air), np.array(bins))
-                for (start_s, end_s, air), bins in zip(self.spans_s, self.bins, strict=True)
-            ] + [fall]
+        known = Evidence(np.array(self.response), np.array(self.scatter))
+        known = Evidence().plus(known, weight_of(span_s[1] - self.learnt_s, 1))
+        outcome: OurPoint | Rejection | None = None
+        if self.last_our and self.quick_ones < _MOST_QUICK:
+            outcome = Alone(known, setting).point(time_s, do, self.last_our)
+        # Successive fits share their teeth, unless quick ones lie between them.
+        weight = min(self.quick_ones + 1, _TEETH) / _TEETH
+        self.quick_ones = self.quick_ones + 1 if outcome else 0
+        if not outcome and (phases := self._phases(time_s, do, span_s)):
             guesses_s = [likeliest(known, setting)[[LAG, TAIL]]] if known.response.any() else GUESSES_S
             guesses = [Guess(lag_s, tail_s, np.zeros(len(phases) - 1)) for lag_s, tail_s in guesses_s]
             fit = fit_teeth(phases, known, setting, guesses)
-            outcome, known = fit.outcomes[-1], known.plus(fit.evidence, 1 / _TEETH if len(phases) > 2 else 1)
+            outcome, known = fit.outcomes[-1], known.plus(fit.evidence, weight if len(phases) > 2 else 1)
         lag = measured_lag_s(known, setting)
         self.response, self.scatter = known.response.tolist(), known.scatter.tolist()
         self.learnt_s, self.lag_s = span_s[1], lag.value if lag else None
-        return outcome or fit_fall(time_s, do, "auto", self.lag_s or setting.stated_lag_s), lag
+        outcome = outcome or fit_fall(time_s, do, "auto", self.lag_s or setting.stated_lag_s)
+        self.last_our = outcome.our if isinstance(outcome, OurPoint) else None
+        return outcome, lag
+
+    def _phases(
+        self, time_s: Sequence[float], do: Sequence[float], span_s: tuple[float, float]
+    ) -> list[Phase]:
+        """Those that are remembered, and this fall. None unless it follows them."""
+        fall = _phase(time_s, do, *span_s, False)
+        if not (fall and self.spans_s and self.spans_s[-1][1:] == [span_s[0], True]):
+            return []
+        remembered = zip(self.spans_s, self.bins, strict=True)
+        return [
+            *(Phase(start, end, bool(air), np.array(bins)) for (start, end, air), bins in remembered),
+            fall,
+        ]
 
 
 def setting_of(do: Sequence[float], stated_lag_s: float, scan_s: float) -> Setting:

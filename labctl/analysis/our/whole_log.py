@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats, median
-from labctl.analysis.our.chains import LEAD_S, LONGEST_RISE_S, Chain, can_be_chained, fit_chains
+from labctl.analysis.our.chains import LEAD_S, LONGEST_RISE_S, Chain, ChainsFit, can_be_chained, fit_chains
 from labctl.analysis.our.evidence import Setting
 from labctl.analysis.our.falls import GAP_STEPS, Fall, falls_by_air, falls_by_shape
 from labctl.analysis.our.one_fall import Method, fit_fall
@@ -20,6 +20,7 @@ from labctl.analysis.our.window import FEWEST_READINGS
 _SLOWEST_MG_L_H = 0.3
 _HARMLESS_GAP_S = 15.0
 _FEWEST_BY_SHAPE = 3  # teeth in a chain whose air is not logged
+_NO_CHAINS = ChainsFit([], [], 1.0)
 
 Outcome = OurPoint | Rejection
 
@@ -30,6 +31,8 @@ class LogFit:
     rejected: list[Rejection]
     lags_s: list[tuple[float, Estimate]] = field(default_factory=list)
     """The probe's lag, and when it had that, wherever the teeth show it."""
+    misfit_factor: float = 1.0
+    """By how much the variances that the points share were widened, for a misfit that each tooth repeats."""
 
 
 def fit_log(
@@ -54,7 +57,7 @@ def fit_whole_log(
     t, do = np.asarray(time_s, dtype=float), np.asarray(do_mg_l, dtype=float)
     good = usable(t, do)
     if good.sum() < FEWEST_READINGS:
-        return _sorted([fit_fall(t, do)], [])
+        return _sorted([fit_fall(t, do)], _NO_CHAINS)
     if aerating is None:
         teeth = find_teeth(t[good], do[good])
         t, do, air, falls = teeth.time_s, teeth.do, None, falls_by_shape(teeth)
@@ -65,7 +68,8 @@ def fit_whole_log(
         t, do, air = t[timed], do[timed], np.asarray(aerating, dtype=float)[timed]
         if not (falls := falls_by_air(t, do, air)):
             return LogFit([], [Rejection(float(t[0]), float(t[-1]), "The air is never off.")])
-    together, lags_s = _together(t, do, air, falls, stated_lag_s) if method == "auto" else ({}, [])
+    places, chained = _together(t, do, air, falls, stated_lag_s) if method == "auto" else ([], _NO_CHAINS)
+    together, lags_s = dict(zip(places, chained.outcomes, strict=True)), chained.lags_s
     lag_s = median(np.array([lag.value for _, lag in lags_s])) if lags_s else stated_lag_s
     outcomes: list[Outcome] = []
     for index, fall in enumerate(falls):
@@ -77,12 +81,13 @@ def fit_whole_log(
             outcome = _screened(outcome)
         span_s = float(t[fall.rows.start]), float(t[fall.rows.stop - 1])
         outcomes.append(Rejection(*span_s, outcome) if isinstance(outcome, str) else outcome)
-    return _sorted(outcomes, lags_s)
+    return _sorted(outcomes, chained)
 
 
-def _sorted(outcomes: Sequence[Outcome], lags_s: list[tuple[float, Estimate]]) -> LogFit:
+def _sorted(outcomes: Sequence[Outcome], chained: ChainsFit) -> LogFit:
     points = [outcome for outcome in outcomes if isinstance(outcome, OurPoint)]
-    return LogFit(points, [outcome for outcome in outcomes if isinstance(outcome, Rejection)], lags_s)
+    rejected = [outcome for outcome in outcomes if isinstance(outcome, Rejection)]
+    return LogFit(points, rejected, chained.lags_s, chained.misfit_factor)
 
 
 def _screened(outcome: Outcome | str) -> OurPoint | str:
@@ -98,11 +103,11 @@ def _screened(outcome: Outcome | str) -> OurPoint | str:
 
 def _together(
     t: Floats, do: Floats, air: Floats | None, falls: Sequence[Fall], stated_lag_s: float
-) -> tuple[dict[int, Outcome], list[tuple[float, Estimate]]]:
-    """The points of the falls that lie in chains, by their place in `falls`, and the lags that these show."""
+) -> tuple[list[int], ChainsFit]:
+    """The places in `falls` of those that lie in chains, and their fit."""
     steps_s = np.diff(t)
     if not (steps_s > 0).any():
-        return {}, []
+        return [], _NO_CHAINS
     step_s, rounding = median(steps_s[steps_s > 0]), rounding_sd(do[usable(t, do)])
     broken = (steps_s < 0) | (steps_s > max(GAP_STEPS * step_s, _HARMLESS_GAP_S))
     if air is not None:
@@ -124,10 +129,10 @@ def _together(
         ends = [falls[place].rows.stop - (air is None) for place in run]
         ends_s = [t[row] if row < end else t[end - 1] + step_s / 2 for row in ends]
         starts_s = t[[falls[place].rows.start for place in run]]
-        chains.append(Chain(times, readings, list(zip(starts_s, ends_s, strict=True))))
+        alone_s = [(t[falls[place].alone][0], t[falls[place].alone][-1]) for place in run]
+        chains.append(Chain(times, readings, list(zip(starts_s, ends_s, strict=True)), alone_s))
         places += run
-    fit = fit_chains(chains, Setting(stated_lag_s, step_s, rounding, air is not None))
-    return {place: each for place, each in zip(places, fit.outcomes, strict=True) if each}, fit.lags_s
+    return places, fit_chains(chains, Setting(stated_lag_s, step_s, rounding, air is not None))
 
 
 def _runs(t: Floats, do: Floats, section: Floats, falls: Sequence[Fall]) -> Iterator[list[int]]:

@@ -24,6 +24,7 @@ from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 NO_AERATION = "none"
 _AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
 _BRIEF_FIT_S = 120.0
+_WORST_MISFIT_FACTOR = 4.0
 _WARMEST_C = 50.0
 
 
@@ -91,6 +92,11 @@ def respirogram(
 
 
 def _lag_warnings(fit: LogFit, lag: Estimate | None, stated_s: float) -> Iterator[str]:
+    if fit.points and fit.misfit_factor > _WORST_MISFIT_FACTOR:
+        yield (
+            "Every tooth strays from the oxygen balance in the same way, as when bubbles touch the probe "
+            "or the vessel mixes slowly. The intervals are widened for that. Trust long falls the most."
+        )
     if lag is None:
         brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in fit.points)
         if brief and not stated_s:

@@ -1,0 +1,97 @@
+"""Reading the OUR of each fall, and its standard error, out of a fitted oxygen balance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from labctl.analysis.fitting import Floats
+from labctl.analysis.our.balance import DAMPING, LAG, Balance, Trial
+from labctl.analysis.our.evidence import (
+    RESPONSE,
+    Setting,
+    inverse,
+)
+from labctl.analysis.our.phases import Phase
+from labctl.analysis.our.point import S_PER_H, WORST_RELATIVE_ERROR, OurPoint, Rejection, too_uneven
+from labctl.analysis.our.readings import TALLEST_NOISE_MG_L
+from labctl.analysis.our.window import lowest_do_mg_l
+
+_JUMP_DOUBT = 0.15  # of a part
+_LEAST_ERROR = 0.002  # for what the balance leaves out
+_LEAST_DROP_MG_L = 0.08
+_WORST_MISFIT = 0.1  # of the height of a tooth
+
+
+@dataclass(frozen=True)
+class Solution:
+    balance: Balance
+    trial: Trial
+    x: Floats
+    covariance: Floats
+    misfit: Floats
+    misfit_factor: float
+
+    def outcome(self, phases: Sequence[Phase], index: int, setting: Setting) -> OurPoint | Rejection | None:
+        """Of the fall at `index`. None if its readings do not follow the balance."""
+        point = self._point(phases, index, setting)
+        if point is None and np.ptp(self.balance.readings) >= TALLEST_NOISE_MG_L:
+            return None
+        if point is None:
+            reason = "DO does not follow the air, and may be only noise."
+        elif point.n < 2 or point.our * (point.end_s - point.start_s) / S_PER_H < _LEAST_DROP_MG_L:
+            reason = "The fall is too short, or DO hardly falls in it."  # it would get its neighbours' OUR
+        elif point.stderr > WORST_RELATIVE_ERROR * point.our:
+            reason = too_uneven(point)
+        else:
+            return point
+        return Rejection(float(phases[index].start_s), float(phases[index].end_s), reason)
+
+    def _point(self, phases: Sequence[Phase], index: int, setting: Setting) -> OurPoint | None:
+        """The mean uptake over one fall, down to where oxygen starts to limit it."""
+        balance, edges_s = self.balance, self.trial.edges_s
+        pieces = np.flatnonzero(balance.phase == index)
+        do = self.trial.do[pieces] + balance.mean_do
+        logged_s = phases[index].start_s, phases[index].end_s - setting.step_s / 2
+        start_s, end_s = map(
+            float, logged_s if setting.air_is_logged else edges_s[[pieces[0], pieces[-1] + 1]]
+        )
+        short = (do < lowest_do_mg_l(float(do.max()))) & (np.arange(len(do)) > do.argmax())
+        end_s = float(edges_s[pieces[short]].min(initial=end_s))
+        # The probe has not yet shown the last moments.
+        end_s = min(end_s, max(float(balance.time_s[-1] - self.x[LAG]), (start_s + end_s) / 2))
+        first, after = np.cumsum([0, *(len(phase.bins) for phase in phases)])[[index, index + 1]]
+        count, shares = int(balance.count[first:after].sum()), np.diff(np.clip(edges_s, start_s, end_s))
+        if not (count and shares.sum() > 0):
+            return None
+        seen = slice(first, after + 4)  # the probe shows the end of a fall after the air is on
+        rms = math.sqrt(np.average(self.misfit[seen] ** 2, weights=balance.count[seen]))
+        if rms > _WORST_MISFIT * np.ptp(do) + setting.rounding_mg_l:
+            return None
+        shares /= shares.sum()
+        gradient = np.zeros(len(self.x))
+        gradient[balance.uptake], gradient[DAMPING] = shares @ balance.uptake_so_far, shares @ self.trial.do
+        our = float(gradient @ self.x)
+        moved = self.covariance @ gradient
+        from_probe = float(moved[RESPONSE] @ inverse(self.covariance[RESPONSE, RESPONSE]) @ moved[RESPONSE])
+        shared = self.misfit_factor * max(from_probe, 0) + (_LEAST_ERROR * our) ** 2
+        own = max(float(gradient @ moved) - from_probe, 0)
+        own += self._misplaced_mg_l(balance.part[pieces], setting) ** 2 / (end_s - start_s) ** 2
+        return OurPoint(
+            (start_s + end_s) / 2,
+            start_s,
+            end_s,
+            S_PER_H * our,
+            S_PER_H * math.sqrt(own + shared),
+            rms,
+            count,
+            float(gradient[DAMPING] + balance.mean_do),
+            S_PER_H * math.sqrt(shared),
+        )
+
+    def _misplaced_mg_l(self, parts: Floats, setting: Setting) -> float:
+        """A jump of the uptake may lie a little before or after where the parts put it."""
+        jumps = self.x[self.balance.uptake][1:]
+        doubt_s = _JUMP_DOUBT * np.minimum(self.balance.parts_s[1:], 2 * (self.x[LAG] + setting.step_s))
+        return float(np.linalg.norm((jumps * doubt_s)[max(parts[0] - 2, 0) : parts[-1] + 1]))
