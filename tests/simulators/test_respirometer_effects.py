@@ -112,3 +112,25 @@ def test_the_realistic_sludge_has_each_effect_and_each_can_be_taken_away(without
         return bench.run(600)["do"]
 
     assert np.abs(readings() - readings(**without)).max() > 0.01
+
+
+def oecd_rate(*doses, solids=1500):
+    """The OUR of a vessel that was rinsed, and then got feed, these doses and sludge."""
+    bench = vessel(kla="100 1/h", **PERFECT)
+    prompted(bench, "Rinse and fill the vessel with clean water")
+    for dose in ({"substance": "feed", "amount": 1091}, *doses, {"substance": "sludge", "amount": solids}):
+        bench.notice("dose", **dose)
+    return 100 * (SATURATION - bench.run(600, dt_s=5)["do"][-1])
+
+
+def test_a_vessel_of_oecd_209_respires_by_its_feed_and_its_sludge():
+    heterotrophs, nitrifiers = 180 * (5.702 * 0.473 / 0.527 * 0.97 + 0.222) / 24, 1.5 * 2 * 4.33
+    assert oecd_rate() == pytest.approx(heterotrophs + nitrifiers, rel=0.03)
+    assert oecd_rate({"substance": "atu", "amount": 11.6}) == pytest.approx(heterotrophs, rel=0.03)
+    assert oecd_rate(solids=0) == pytest.approx(0, abs=0.01)
+
+
+def test_the_reference_substance_has_an_ec50_of_its_own():
+    reference = {"substance": "inhibitor", "amount": 8, "role": "reference"}
+    assert oecd_rate(reference) == pytest.approx(0.55 * oecd_rate(), rel=0.03)
+    assert oecd_rate(reference | {"role": "test"}) > oecd_rate()

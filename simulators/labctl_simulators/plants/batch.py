@@ -12,6 +12,8 @@ _WARMEST_C = 40.0  # the temperature laws say nothing beyond
 _SHOCK_FROM, _SHOCK_FULL = 0.5, 4.0  # F/M, g COD/g solids
 _LAG_STEEPNESS = 12.0
 _BLANK_OXYGEN_PER_INHIBITOR, _BLANK_S = 0.005, 600.0
+_FEED_COD, _FEED_AMMONIUM = 0.9, 0.04  # g for each g of dry matter; the nitrogen is that of its urea
+_REFERENCE_EC50_MG_L = 8.0
 _SULPHITE_PER_OXYGEN, _SULPHITE_L_PER_MG_S = 7.88, 0.02
 
 
@@ -141,6 +143,9 @@ class SludgeBatch:
         match substance:
             case "acetate":
                 self._feed(mg_l)
+            case "feed":
+                self._feed(_FEED_COD * mg_l)
+                self._ammonium += _FEED_AMMONIUM * mg_l
             case "slow_cod":
                 self._slow += mg_l
             case "ammonium":
@@ -150,10 +155,16 @@ class SludgeBatch:
             case "inhibitor":
                 self._inhibitor += mg_l
                 self._blank_demand += _BLANK_OXYGEN_PER_INHIBITOR * mg_l
+            case "reference":
+                self._inhibitor += mg_l * self._sludge.ec50 / _REFERENCE_EC50_MG_L
             case "sulphite":
                 self._sulphite_demand += mg_l / _SULPHITE_PER_OXYGEN
             case "dilution":
                 self._dilute(mg_l)
+            case "sludge":
+                self._solids, self._biomass = mg_l, self._sludge.active_fraction * mg_l
+                self._store, self._adapted = 0.0, 1.0
+                self._feed(0.0)  # what is there already may be a shock to it
 
     def _feed(self, cod_mg_l: float) -> None:
         self._substrate += cod_mg_l

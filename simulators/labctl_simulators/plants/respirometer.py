@@ -141,6 +141,8 @@ class Respirometer(InstrumentedPlant):
         if substance == "wastewater":
             self._batch.dose("slow_cod", amount * self._options.slowly_biodegradable)
             substance, amount = "acetate", amount * self._options.readily_biodegradable
+        elif substance == "inhibitor" and event.data.get("role") == "reference":
+            substance = "reference"
         self._batch.dose(str(substance), amount)
         self._update_rates()
 
