@@ -68,7 +68,7 @@ def analyze_oecd209(
         estimates["rate"] = replace(vessels[0].rate, unit="mg/L/h", label="Respiration rate")
         findings.warn("", "No inhibition from one vessel: analyse the blanks and the tests together")
     blanks = [vessel for vessel in vessels if vessel.kind == "blank" and not vessel.has_atu]
-    estimates |= blank_figures(blanks, estimates.get("blank_total"))
+    estimates |= blank_figures(blanks, estimates.get("blank_total", estimates.get("rate")))
     criteria = judge(estimates, effects, limits)
     _warn_of(criteria, findings)
     result = findings.result(

@@ -6,7 +6,6 @@ import pytest
 from labctl.analysis.closed_cell import cell_rate
 from labctl.analysis.intervals import NoFigureError
 from labctl.base.errors import InputError
-from labctl.base.examples import EXAMPLES
 from labctl.results.oecd209.analysis import analyze_oecd209
 from labctl.tables.options import TableOptions
 from labctl.tables.table import read_table
@@ -188,18 +187,14 @@ def test_the_recipe_mixes_aerates_and_measures():
 
 @pytest.mark.slow
 def test_from_recordings_of_the_recipe(tmp_path):
-    """The feed is acetate here, on which the simulated sludge's EC50 is known."""
-    (tmp_path / "recipes").mkdir()
-    recipe = (EXAMPLES / "recipes" / "oecd209.toml").read_text("utf-8")
-    (tmp_path / "recipes" / "oecd209.toml").write_text(recipe.replace("{ feed =", "{ acetate ="), "utf-8")
-    (tmp_path / "rig.toml").write_bytes((EXAMPLES / "respirometer.toml").read_bytes())
     paths = [tmp_path / "a.db", tmp_path / "b.db"]
     for path, concentration in zip(paths, (100, 400), strict=True):
         vessels = "resp1=oecd209", f"resp2=oecd209 vessel=test concentration={concentration}mg/L"
         recipes = [word for vessel in vessels for word in ("--recipe", f"{vessel} contact=30min")]
         quiet = "--sim", "--speed", "max", "--broker", "off", "--web", "off", "--recording", path
-        labctl("run", tmp_path / "rig.toml", *quiet, *recipes)
-    assert "oecd209: rate = " in labctl("export", paths[0], "--events").stdout
+        labctl("run", "respirometer", *quiet, *recipes)
+    events = labctl("export", paths[0], "--events").stdout
+    assert events.count("oecd209: rate = ") == 2 and events.count("blank_uptake = ") == 1
     found = json.loads(labctl("analyze", "oecd209", *paths, "--json").stdout)
     assert [row["kind"] for row in found["replicates"]] == ["blank", "test"] * 2
     assert found["results"]["ec50_total"]["value"] == pytest.approx(250, rel=0.15)
