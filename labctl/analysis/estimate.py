@@ -26,12 +26,12 @@ class Estimate:
         return f"{self._show(self.low)} to {self._show(self.high)}"
 
     def _show(self, number: float) -> str:
-        """Three digits of the value, or four where the interval is too narrow to show in three."""
+        """Three digits of the value, or more where the interval is too narrow to show in three."""
         size = abs(self.value) or abs(number)
         if not size:
             return "0"
-        narrow = self.low is not None and self.high is not None and 0 < self.high - self.low < 0.02 * size
-        digits = 4 if narrow else 3
+        width = 0.0 if self.low is None or self.high is None else (self.high - self.low) / size
+        digits = 3 + sum(0 < width < limit for limit in (0.02, 1e-3, 1e-4))
         if not 1e-4 <= size < 1e6:
             return f"{number:.{digits - 1}e}"
         return f"{number:.{max(digits - 1 - math.floor(math.log10(size)), 0)}f}"

@@ -4,6 +4,7 @@ import asyncio
 import json
 from typing import Any
 
+from labctl.analysis.estimate import Estimate
 from labctl.base.child import run_labctl
 from labctl.base.signals import Event
 from labctl.engine.engine import Engine
@@ -47,6 +48,6 @@ class RecipeAnalyser:
 
 
 def _show(name: str, estimate: dict[str, Any]) -> str:
-    text = f"{name} = {estimate['value']:.3g} {estimate['unit']}".rstrip()
-    low, high = estimate["low"], estimate["high"]
-    return text if low is None or high is None else f"{text} ({low:.3g} to {high:.3g})"
+    shown = Estimate(estimate["value"], estimate["low"], estimate["high"])
+    text = f"{name} = {shown.show_value()} {estimate['unit']}".rstrip()
+    return f"{text} ({interval})" if (interval := shown.show_interval()) else text
