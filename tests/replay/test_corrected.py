@@ -1,7 +1,5 @@
 """A replay by a release whose methods have been corrected since."""
 
-import dataclasses
-
 import pytest
 
 from labctl.control.blocks import our
@@ -24,15 +22,9 @@ def day(tmp_path):
 
 
 def test_a_corrected_method_is_named_and_the_rest_is_still_checked(day, monkeypatch):
-    early_point = our.early_point
-
-    def corrected(time_s, *rest):
-        point = early_point(time_s, *rest) if len(time_s) > 100 else None
-        return point and dataclasses.replace(point, our=point.our * 1.001)
-
-    monkeypatch.setattr(our, "early_point", corrected)
+    monkeypatch.setattr(our, "early_point", lambda *_: None)
     assert not replay(day).agrees
-    monkeypatch.setattr(our.Our, "method_version", 2)
+    monkeypatch.setattr(our.Our, "method_version", our.Our.method_version + 1)
     assert "The method of line.our has been corrected" in assert_identical(day).notes[0]
     assert_identical(day, start="100min")
     monkeypatch.setattr(Titration, "step", Titration.rest)

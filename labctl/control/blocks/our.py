@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from labctl.analysis.estimate import Estimate
 from labctl.analysis.our.evidence import contradicts
 from labctl.analysis.our.latest import Recent, setting_of
 from labctl.analysis.our.one_fall import Method, early_point, fit_fall
@@ -52,7 +53,9 @@ class Our(Block[OurState]):
     """Holds while DO is left to fall: the air is off and the vessel is stirred."""
     method: Method = "auto"
     probe_lag: Seconds = 0.0
+    """A first guess, which the teeth overrule. 0 if there is none."""
     surface_kla: Annotated[float, in_unit("1/h"), Field(ge=0, le=20)] | None = None
+    """With the air off. None if it is not known, and 0 for a sealed vessel."""
     saturation: Annotated[float, in_unit("mg/L"), Field(ge=1, le=60)] = USUAL_SATURATION_MG_L
     early: bool = True
     """Give the OUR as soon as the method is sure of it, and not only at the end of the fall."""
@@ -83,9 +86,9 @@ class Our(Block[OurState]):
 
     def _is_aerated(self, io: Io) -> bool:
         """Whether the air is on. It is the switch of `falling` that rules a fall out by being on."""
-        reads = self.falling.reads
         if self.method != "auto":
             return False
+        reads = self.falling.reads
         on = [name for name in reads if io.values[name] is True]
         on = [name for name in on if self.falling.is_ruled_out(io.values, reads - {name})]
         return any(len(reads) == 1 or re.search("air|aerat|blow", name.partition(".")[2]) for name in on)
@@ -121,14 +124,19 @@ class Our(Block[OurState]):
         self._report(io, outcome)
         if lag:
             io.put(self.lag, lag.value)
-            contradicted = bool(self.probe_lag) and contradicts(lag, self.probe_lag)
-            if contradicted and not state.contradicted:
-                message = (
-                    f"{self.do} lags by {lag.show_interval()} s, and not by the {self.probe_lag:g} s of the "
-                    "rig file. OUR allows for that. A probe that grows slower may need cleaning"
-                )
-                io.event(self.our, "probe_lag", message, signal=self.lag, lag_s=round(lag.value, 1))
-            state.contradicted = contradicted
+            self._check_stated_lag(state, io, lag)
+
+    def _check_stated_lag(self, state: OurState, io: Io, lag: Estimate) -> None:
+        """Tell once that the interval rules it out, and not again until the value itself has agreed."""
+        if not self.probe_lag or not contradicts(Estimate(lag.value, lag.value, lag.value), self.probe_lag):
+            state.contradicted = False
+        elif not state.contradicted and contradicts(lag, self.probe_lag):
+            state.contradicted = True
+            message = (
+                f"{self.do} lags by {lag.show_interval()} s, and not by the {self.probe_lag:g} s of the "
+                "rig file. OUR allows for that. A probe that grows slower may need cleaning"
+            )
+            io.event(self.our, "probe_lag", message, signal=self.lag, lag_s=round(lag.value, 1))
 
     def _report(self, io: Io, outcome: OurPoint | Rejection) -> None:
         if isinstance(outcome, OurPoint):

@@ -156,27 +156,12 @@ def test_no_figure_from_a_ph_stat_in_trouble(tmp_path, fault, words):
 
 @pytest.mark.slow
 def test_a_recording_takes_normality_and_volume_from_its_rig(tmp_path):
-    lines = find_rig("respirometer").read_text(encoding="utf-8").partition("# ---- Line 2")[0].splitlines()
-    text = "\n".join(line for line in lines if not line.startswith(("normality", "volume")))
+    text = find_rig("respirometer").read_text(encoding="utf-8").partition("# ---- Line 2")[0]
     rig, recording = tmp_path / "rig.toml", tmp_path / "run.db"
-    keys = 'type = "titration"\nnormality = "0.5 N"\nvolume = "2.5 L"'
-    rig.write_text('scan = "3 s"\n' + text.replace('type = "titration"', keys), encoding="utf-8")
+    rig.write_text('scan = "3 s"\n' + text, encoding="utf-8")
     recipe = "resp1=nitrification ammonium=4mg/L duration=2h"
-    quiet = "--broker", "off", "--web", "off"
-    labctl(
-        "run",
-        rig,
-        "--sim",
-        "--speed",
-        "max",
-        "--seed",
-        "1",
-        "--recipe",
-        recipe,
-        *quiet,
-        "--recording",
-        recording,
-    )
+    quiet = "--sim", "--speed", "max", "--broker", "off", "--web", "off"
+    labctl("run", rig, *quiet, "--seed", "1", "--recipe", recipe, "--recording", recording)
     with open_source(recording, TableOptions()) as source:
         result = nitrification(source, None, -math.inf, math.inf)
     assert result.estimates["nitrified_titrant"].value == pytest.approx(4, rel=0.04)

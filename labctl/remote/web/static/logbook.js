@@ -10,7 +10,7 @@ const PAGE = 100;
 const MOST = 2000;
 const VIEWS = [
   [
-    "note,command,manual,calibration,recipe,result,warning,error,started,gap,loss,clock,rig_changed,dose,cleaned,wasting",
+    "note,command,manual,calibration,recipe,result,warning,error,started,gap,loss,clock,rig_changed,dose,cleaned,wasting,probe_lag",
     "Logbook",
   ],
   ["note", "Notes"],
