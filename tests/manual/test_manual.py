@@ -16,6 +16,7 @@ from labctl.base import plugins
 from labctl.cli import gather
 from labctl.control.commands import list_actions
 from labctl.rig.schema import ApparatusTable, MqttSettings, NotifySettings, RigFile, WebSettings
+from labctl_simulators.plants.respirometer import RespirometerOptions
 from support import ROOT, clean_stderr, reserved_port
 from support.rigs import rig
 
@@ -90,7 +91,7 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_architecture_names_every_folder_and_no_path_that_is_gone():
     named = set(re.findall(r"`([\w./]+(?:/|\.py|\.js))`", text_of("architecture.md")))
-    roots = [ROOT / top for top in ("labctl", "drivers", "simulators", "tests")]
+    roots = [ROOT / top for top in ("labctl", "drivers", "simulators", "tests", "benchmarks")]
     paths = [f"{path.as_posix()}/" for root in roots for path in (root, *root.rglob("*"))]
     assert [name for name in named if not any(path.endswith(f"/{name.rstrip('/')}/") for path in paths)] == []
     folders = {file.parent.name for file in (ROOT / "labctl").glob("*/**/__init__.py")}
@@ -101,9 +102,15 @@ def test_the_manual_names_every_page_command_action_and_key():
     manual = "\n".join(page.read_text("utf-8") for page in PAGES)
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
     assert [name for name in CLI.commands if f"`labctl {name}" not in text_of("commands.md")] == []
+    analyses = CLI.commands["analyze"].commands
+    assert [
+        name for name in analyses if not re.search(rf"(`|analyze ){name}\b", text_of("commands.md"))
+    ] == []
+    recipes = [path.stem for path in (ROOT / "config" / "recipes").glob("*.toml")]
+    assert [name for name in recipes if f"\n| `{name}` |" not in text_of("recipes.md")] == []
     actions = {name.partition(".")[2] for name in list_actions(rig("pilot").program)}
     tables = [plugins.load("block", name) for name in plugins.installed("block")]
-    tables += [RigFile, ApparatusTable, MqttSettings, WebSettings, NotifySettings]
+    tables += [RespirometerOptions, RigFile, ApparatusTable, MqttSettings, WebSettings, NotifySettings]
     names = {*actions, *plugins.installed("block"), *(key for table in tables for key in table.model_fields)}
     assert [name for name in sorted(names) if not re.search(rf"`\[?{name}\b|\n{name}[. ].*= ", manual)] == []
 
