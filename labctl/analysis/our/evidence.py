@@ -17,13 +17,14 @@ WANDER = slice(1, 4)
 MISFIT = 7  # and the χ² of the residuals that every tooth repeats
 # Their standard deviations. Those of the readings are in mg/L, those of the uptake and the supply are shares
 # of them, and that of the times is in steps.
-_USUAL_SD = np.array([0.01, 0.003, 0.01, 0.01, 0.02, 0.01, 0.2])
+# The wandering starts out large, since a fit that starts with too little puts it down to the uptake.
+_USUAL_SD = np.array([0.005, 0.005, 0.025, 0.03, 0.02, 0.01, 0.2])
 _LEAST_SD = np.array([0.0, 0.0, 0.0, 0.0, 0.007, 0.002, 0.02])
 _USUAL_DOF = 0.3
 _PLACES_IN_TOOTH = 10
-_USUAL = {LAG: (20.0, 30.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean and its standard deviation
+_USUAL = {LAG: (25.0, 45.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean and its standard deviation
 _DELAY_SD_S = 1.5
-_IN_STEP = 0.12  # switches that fall anywhere between two rows scatter by 0.29 steps
+_IN_STEP, _ANYWHERE = 0.08, 0.17  # switches that fall anywhere between two rows scatter by 0.29 steps
 _STATED_SD_S, _STATED_SHARE = 3.0, 0.15  # the bubbles add a lag of their own to that of the probe
 _LEAST_LAG_SD_S, _LEAST_LAG_SHARE = 0.3, 0.01
 _WORST_LAG_SD_S, _WORST_LAG_SHARE = 3.0, 0.25
@@ -55,7 +56,7 @@ class Setting:
 def variances_of(scatter: Floats, setting: Setting) -> Floats:
     squares, dof = scatter[:, :MISFIT]
     pooled: Floats = (squares + _USUAL_DOF * _USUAL_SD**2) / (dof + _USUAL_DOF)
-    return np.maximum(pooled, np.append(setting.rounding_mg_l, _LEAST_SD[1:]) ** 2)
+    return np.asarray(np.maximum(pooled, np.append(setting.rounding_mg_l, _LEAST_SD[1:]) ** 2))
 
 
 def misfit_factor(evidence: Evidence) -> float:
@@ -96,10 +97,10 @@ def _usual(evidence: Evidence, setting: Setting) -> Floats:
         return np.column_stack((np.diag(sds**-2), means / sds**2))
 
     anywhere = with_delay(-step_s / 2, 0.4)
-    if not setting.air_is_logged or dof < 1:
+    if not setting.air_is_logged or dof < 3 or _IN_STEP**2 < squares / dof < _ANYWHERE**2:
         return anywhere
     if squares / dof > _IN_STEP**2:
-        return with_delay(-step_s / 2, 0.2)
+        return with_delay(-step_s / 2, 0.06)
     equations = evidence.response + anywhere
     delay_s = np.linalg.solve(equations[:, :-1], equations[:, -1])[DELAY]
     return with_delay(0, 0.03) if delay_s > -0.4 * step_s else anywhere

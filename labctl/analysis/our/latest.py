@@ -49,7 +49,7 @@ class Recent:
         if self.spans_s and self.spans_s[-1][1:] != [start_s, not air]:
             self.forget_teeth()
         if phase := _phase(time_s, do, start_s, end_s, air):
-            self.spans_s = [*self.spans_s, [start_s, end_s, air]][1 - 2 * _TEETH :]
+            self.spans_s = [*self.spans_s, [start_s, end_s, float(air)]][1 - 2 * _TEETH :]
             self.bins = [*self.bins, phase.bins.round(4).tolist()][1 - 2 * _TEETH :]
 
     def fit(

@@ -20,6 +20,7 @@ from labctl.analysis.our.window import lowest_do_mg_l
 
 _JUMP_DOUBT = 0.15  # of a part
 _LEAST_ERROR = 0.002  # for what the balance leaves out
+_STRAIGHT_ERROR = 0.1  # the doubt that the probe leaves is worked out as if linear, which fails about here
 _LEAST_DROP_MG_L = 0.08
 _WORST_MISFIT = 0.1  # of the height of a tooth
 
@@ -75,8 +76,10 @@ class Solution:
         our = float(gradient @ self.x)
         moved = self.covariance @ gradient
         from_probe = float(moved[RESPONSE] @ inverse(self.covariance[RESPONSE, RESPONSE]) @ moved[RESPONSE])
-        shared = self.misfit_factor * max(from_probe, 0) + (_LEAST_ERROR * our) ** 2
         own = max(float(gradient @ moved) - from_probe, 0)
+        shared = self.misfit_factor * max(from_probe, 0)
+        shared *= (1 + min(math.sqrt(shared) / (_STRAIGHT_ERROR * abs(our) + 1e-12), 0.7)) ** 2
+        shared += (_LEAST_ERROR * our) ** 2
         own += self._misplaced_mg_l(balance.part[pieces], setting) ** 2 / (end_s - start_s) ** 2
         return OurPoint(
             (start_s + end_s) / 2,
