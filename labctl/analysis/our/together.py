@@ -27,6 +27,7 @@ from labctl.analysis.our.solution import Solution
 _MOST_ROUNDS = 20
 _FEWEST_BINS = 8
 _ROUGH_ROUNDS = 5
+_MOST_STRAIN = 0.3
 _SETTLED = 0.3  # of a standard error
 
 
@@ -76,6 +77,8 @@ def _fit(phases: Sequence[Phase], known: Evidence, setting: Setting, guess: Gues
         prior = prior_of(balance, x, setting)
         equations = np.diag(1 / scatter.variances(prior, rough=done < rough))
         pull = equations @ (prior.mean - x)
+        for rate in (balance.uptake, balance.supply):
+            pull[rate] += _pull_of_scale(x[rate], equations.diagonal()[rate])
         equations[RESPONSE, RESPONSE], pull[RESPONSE] = before[:, :-1], before @ np.append(-x[RESPONSE], 1)
         weights = inverse(scatter.of_readings(rough=done < rough - 1))
         weighted, misfit = weights @ trial.jacobian, balance.readings - trial.readings
@@ -107,6 +110,15 @@ def _fit(phases: Sequence[Phase], known: Evidence, setting: Setting, guess: Gues
     surprise -= np.linalg.slogdet(weights)[1] + np.linalg.slogdet(covariance)[1]
     holds = 2 * sum(isinstance(outcome, OurPoint) for outcome in outcomes) > len(outcomes)
     return TeethFit(outcomes, learnt if holds else Evidence(), float(surprise))
+
+
+def _pull_of_scale(changes: Floats, weights: Floats) -> Floats:
+    """A rate changes by shares of itself. Without this, a short lag is favoured for making changes small."""
+    level = np.cumsum(changes)
+    if level.mean() <= 0:
+        return np.zeros(len(changes))
+    strain = np.minimum(weights[1:] * changes[1:] ** 2, _MOST_STRAIN).sum()
+    return np.asarray(strain * np.arange(len(changes), 0, -1) / np.abs(level).sum())
 
 
 def _trusted(balance: Balance, x: Floats, step: Floats) -> Floats:
