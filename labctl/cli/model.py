@@ -41,9 +41,10 @@ def steady(
     from labctl.design.models.show import steady_json, steady_text
     from labctl.design.models.steady import steady_state
 
-    process = _load(rig, apparatus, model, measured or [])
+    process, doubts = _load(rig, apparatus, model, measured or [])
     state = steady_state(process)
-    print(json.dumps(steady_json(process, state), indent=2) if as_json else steady_text(process, state))
+    document = steady_json(process, state) | {"warnings": [*doubts, *state.warnings]}
+    print(json.dumps(document, indent=2) if as_json else steady_text(process, state))
     for warning in state.warnings:
         _warn(warning)
 
@@ -86,18 +87,21 @@ def sweep(
         raise InputError(f"{output}: the plots are a web page. End the name in .html.")
     if output and not output.parent.is_dir():
         raise InputError(f"{output}: there is no folder {output.parent}. Create it first.")
-    process = _load(rig, apparatus, model, measured or [])
+    process, doubts = _load(rig, apparatus, model, measured or [])
     study = sweep(
         process, grid(process, srt, do, recycle), parse_limits(limit or [], process), best, _progress
     )
-    print(json.dumps(study_json(study), indent=2) if as_json else study_text(study))
+    print(json.dumps(study_json(study) | {"warnings": doubts}, indent=2) if as_json else study_text(study))
     if output:
         with output_file(output) as draft:
             draft.write_text(study_page(Path(rig).stem, study), encoding="utf-8")
     print(f"The plots are in {output}." if output else "For plots, add -o FILE.html.", file=sys.stderr)
 
 
-def _load(rig: str, apparatus: str | None, model: str | None, measured: list[Path]) -> "Process":
+def _load(
+    rig: str, apparatus: str | None, model: str | None, measured: list[Path]
+) -> tuple["Process", list[str]]:
+    """The plant, and the warnings about its measured parameters, which are also printed."""
     from labctl.design.models.measured import read_measured
     from labctl.design.models.process import Process
     from labctl.rig.load import load_rig
@@ -119,7 +123,7 @@ def _load(rig: str, apparatus: str | None, model: str | None, measured: list[Pat
         _warn(warning)
     process = process.model_copy(update={"measured": values})
     process.biology()  # an unknown model, or a result that it cannot take, is refused before any work
-    return process
+    return process, warnings
 
 
 def _warn(text: str) -> None:
