@@ -15,7 +15,7 @@ from labctl.analysis.intervals import NoFigureError, spanning, stderr_of, with_e
 from labctl.analysis.our.point import S_PER_H
 from labctl.analysis.pulse import PEAK_WINDOW_S, Response
 
-_MODEL_ERROR = 0.004  # of any amount of oxygen: no sludge or vessel follows its equations more closely
+_MODEL_ERROR = 0.003  # of any amount of oxygen: no sludge or vessel follows its equations more closely
 _K_S_MODEL_ERROR = 0.03
 _SLOWEST_DROP_S = 1200.0
 _LONGEST_FAST_PHASE_S = 2 * S_PER_H
@@ -23,14 +23,14 @@ _HIGHEST_TAIL = 0.8  # of the peak
 _WIDEST_RATIO = 2.0
 _USED_UP = 0.03
 # Far enough from their priors, these can soak up what the model lacks, and leave the residuals looking well.
-_PLAUSIBLE, _MOST_STRAIN = ("drift", "biomass_factor", "store_yield", "scale"), 4.5
+_PLAUSIBLE, _MOST_STRAIN = ("drift", "biomass_factor", "store_yield", "scale", "first_do"), 4.5
 
 
 def check(fit: Fit) -> None:
     """Raise NoFigureError unless the model holds, and the log goes on past the fast phase."""
     if not fit.holds:
         raise NoFigureError("the response has another shape than growth, storage or hydrolysis gives")
-    if max(fit.strain("b_h"), *(abs(fit.strain(name)) for name in _PLAUSIBLE)) > _MOST_STRAIN:
+    if math.hypot(max(fit.strain("b_h"), 0), *map(fit.strain, _PLAUSIBLE)) > _MOST_STRAIN:
         raise NoFigureError("no likely sludge gives such a response on such a baseline")
     if fit.sludge.store_use and not fit.sludge.x_s and not _ends_abruptly(fit.sludge):
         raise NoFigureError("OUR shows no clear drop where the substrate would run out")
@@ -50,7 +50,7 @@ def amount(choice: Choice, figure: Callable[[Sludge], float]) -> Estimate:
 
 def _oxygen_mg_l(sludge: Sludge) -> float:
     """ΔO₂: that of taking the substrate up. What growth on a store takes later is mostly not seen."""
-    return (1 - sludge.first_yield) * (sludge.s_s + sludge.x_s)
+    return (1 - sludge.first_yield) * (sludge.s_s + sludge.hydrolysable)
 
 
 def half_saturation_of(fit: Fit) -> Estimate:
@@ -65,7 +65,9 @@ def unseen_share(fit: Fit) -> float:
     """The share of the store or of X_S that is left when the data end."""
     sludge = fit.sludge
     last = sludge.course(fit.problem.time_s[[0, -1]])[-1]
-    return float(last[X_S] / sludge.x_s if sludge.x_s else last[STORE] / (sludge.first_yield * sludge.s_s))
+    if sludge.x_s:
+        return float(last[X_S] / sludge.hydrolysable)
+    return float(last[STORE] / (sludge.first_yield * sludge.s_s))
 
 
 def has_clear_drop(choice: Choice) -> bool:

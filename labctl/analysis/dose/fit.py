@@ -29,7 +29,7 @@ _WANDERS, _WANDER_S = (0.5, 1.5, 4, 12), (30, 120, 500)
 _LEAST_POINT_ERROR, _USUAL_POINT_ERROR = 0.002, 0.01
 _LEAST_WHITE_SD = 0.001  # the model of the vessel is no truer than this
 _BENT_FALL = 0.1  # of the change of OUR within a fall, by which its point may miss
-_DOF = 7  # the noise, too, is only estimated, and the model is not linear
+_DOF = 15  # the noise, too, is only estimated, and the model is not linear
 _WORST_DO_MISS_MG_L, _WORST_POINT_MISS = 0.12, 0.04
 
 
@@ -208,7 +208,8 @@ def fit(problem: Problem, start: Mapping[str, float], like: Fit | None = None) -
         x, misses = _descend(problem, x, misses, errors)
         errors, last = _likeliest_errors(problem, x, misses, errors), deviance
         deviance, covariance, _ = _solve(problem, x, misses, errors)
-        if last - deviance < 1 or (like and deviance > like.deviance + _HOPELESS):
+        gain = last - deviance
+        if gain < 1 or (like and deviance - gain > like.deviance + _HOPELESS):
             break
     readings, points, bends = misses
     wandering = (

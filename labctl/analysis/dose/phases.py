@@ -1,8 +1,9 @@
 """Telling storage from growth, and readily from slowly biodegradable COD, by fitting each and comparing."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from labctl.analysis.yields import HIGHEST_GROWTH_YIELD
 USUAL_LAG_S = 25.0
 _HIGHEST_STORE_YIELD = 0.92
 _DECISIVE = 6.0  # in deviance: odds of 20 to 1
+_BASELINE = ("drift", "b_h", "biomass_factor")
+_STRAINED = 2.0  # standard deviations from a prior, from which on a richer model is tried
 _GROWTH_YIELD, _STORAGE_YIELD = Prior(0.6, 0.08, linear=True), Prior(0.8, 0.08, linear=True)
 
 
@@ -150,6 +153,10 @@ def fit_acetate(scene: Scene, cod_mg_l: float) -> Choice:
 
     Where the data leave it open, growth comes first, unless it would need a yield that growth does not give.
     """
+    return _on_either_baseline(scene, partial(_fit_acetate, cod_mg_l))
+
+
+def _fit_acetate(cod_mg_l: float, scene: Scene) -> Choice:
     guess = scene.guess
     first = min(max(1 - guess.plateau * guess.drop_s / S_PER_H / cod_mg_l, 0.2), 0.95)
     dosed = {"s_s": fixed(cod_mg_l), "removal": Prior(cod_mg_l * S_PER_H / guess.drop_s, 1.5)}
@@ -166,6 +173,10 @@ def fit_acetate(scene: Scene, cod_mg_l: float) -> Choice:
 
 def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: Fit | None) -> Choice:
     """With and without a tail of hydrolysis. A sludge that stored `acetate` stores this in the same way."""
+    return _on_either_baseline(scene, partial(_fit_wastewater, first_yield, dilution, acetate))
+
+
+def _fit_wastewater(first_yield: float, dilution: float, acetate: Fit | None, scene: Scene) -> Choice:
     guess, burnt = scene.guess, 1 - first_yield
     tail = min(max(guess.tail, 0.03 * guess.plateau), 0.8 * guess.plateau)
     s_s = (guess.plateau - tail) * guess.drop_s / S_PER_H / burnt
@@ -182,7 +193,7 @@ def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: F
     slow = {
         "x_s": Prior(max(guess.tail_mg_l / burnt, s_s / 4), 1.5),
         "hydrolysis": Prior(tail / burnt, 1.5),
-        "k_x": Prior(2, 1.5),
+        "order": Prior(0.7, 0.6),
     }
     tailing = fit(scene.problem(**dosed, **slow), {})
     fits, found = [tailing], tailing.sludge
@@ -200,10 +211,35 @@ def fit_wastewater(scene: Scene, first_yield: float, dilution: float, acetate: F
         kept = Prior(1 - 1 / dilution, min(0.2 / (dilution - 1), 0.3))
         # A fit without the dilution will have bent the baseline to suit, so that starts afresh.
         lost = guess.endogenous / dilution / burnt
-        afresh = dict.fromkeys(("b_h", "drift", "biomass_factor", "endogenous", "k_x"), 0.0)
+        afresh = dict.fromkeys((*_BASELINE, "endogenous", "order"), 0.0)
         afresh |= {"hydrolysis": found.hydrolysis + lost, "x_s": found.x_s + 2 * lost}
-        fits.append(fit(scene.problem(**dosed, **slow, kept=kept), afresh, tailing))
+        diluted = fit(scene.problem(**dosed, **slow, kept=kept), afresh, tailing)
+        if diluted.sludge.kept < 1:
+            fits.append(diluted)
+    best = _choose(fits).best
+    if best.sludge.x_s and (_is_strained(best, "kept") or (best.parameter("order").low or 0) > 1):
+        # Part of the COD may hydrolyse so slowly that it has passed for a higher baseline.
+        slower = {"slower": Prior(best.sludge.x_s / 2, 1), "slower_rate": Prior(0.15, 0.8)}
+        richer = replace(best.problem, priors={**best.problem.priors, **slower})
+        start = dict.fromkeys((*_BASELINE, "kept"), 0.0) | {"x_s": 0.7 * best.sludge.x_s, "order": 1}
+        fits.append(fit(richer, start, best))
     return _choose(fits)
+
+
+def _on_either_baseline(scene: Scene, fitter: Callable[[Scene], Choice]) -> Choice:
+    """If the baseline has to bend to suit, try a sludge that is still using up its last meal."""
+    plain = fitter(scene)
+    if not _is_strained(plain.best):
+        return plain
+    leftover = {"leftover": Prior(0.1 * scene.guess.endogenous, 1.2), "leftover_rate": Prior(0.4, 0.7)}
+    fed = fitter(replace(scene, priors={**scene.priors, **leftover}))
+    first, second = sorted((plain, fed), key=lambda each: each.best.deviance)
+    is_open = second.best.deviance < first.best.deviance + _DECISIVE
+    return replace(first, rivals=[*first.rivals, second.best]) if is_open else first
+
+
+def _is_strained(found: Fit, *also: str) -> bool:
+    return not found.holds or any(abs(found.strain(name)) > _STRAINED for name in (*_BASELINE, *also))
 
 
 def _prior_from(known: Fit, name: str) -> Prior:

@@ -41,9 +41,15 @@ class Sludge:
     delay_s: float
     x_s: float = 0.0
     hydrolysis: float = 0.0
-    """Its rate at the dose."""
-    k_x: float = 1.0
-    """The share of `x_s` that half saturates hydrolysis. A large one makes it first-order."""
+    """Its rate at the dose, without `slower`."""
+    order: float = 1.0
+    """Its order in the substrate at the dose: near 0 if it is saturated. It ends as 1."""
+    slower: float = 0.0
+    """A second hydrolysable COD, besides `x_s`."""
+    slower_rate: float = 0.0
+    leftover: float = 0.0
+    """The OUR at the dose on what the sludge was fed before the test."""
+    leftover_rate: float = 1.0
     store_use: float = 0.0
     """The first-order rate of growth on the store. 0 for a sludge that stores nothing."""
     store_yield: float = 1.0
@@ -58,14 +64,18 @@ class Sludge:
     def net_yield(self) -> float:
         return self.first_yield * self.store_yield
 
+    @property
+    def hydrolysable(self) -> float:
+        return self.x_s + self.slower
+
     def baseline_mg_l(self, time_s: Floats) -> Floats:
         """The uptake of the sludge that was there before the dose, counted from the dose at time 0."""
         hours = (time_s - self.delay_s) / S_PER_H
         fading = self.b_h * self.biomass_factor + self.drift
         faded = fading * hours**2 / 2 * (1 - self.b_h * hours / 3)
-        return np.asarray(
-            (self.endogenous * hours - self.usual_our * faded) * np.where(hours > 0, self.kept, 1)
-        )
+        fed = -self.leftover * np.expm1(np.minimum(-self.leftover_rate * hours, 30)) / self.leftover_rate
+        whole = self.endogenous * hours - self.usual_our * faded + fed
+        return np.asarray(whole * np.where(hours > 0, self.kept, 1))
 
     def course(self, time_s: Floats) -> Floats:
         hours = (time_s - self.delay_s) / S_PER_H
@@ -74,7 +84,7 @@ class Sludge:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ODEintWarning)  # a wild trial step, which the fit then rejects
             early = self._solved(start, before) if self.old_store else np.tile(start, (len(before), 1))
-            dosed = early[-1] + (self.s_s, self.x_s, 0, 0, 0, 0)
+            dosed = early[-1] + (self.s_s, self.hydrolysable, 0, 0, 0, 0)
             late = self._solved(dosed, np.append(0, hours[hours >= 0]))
         return np.vstack((early[:-1], late[1:]))
 
@@ -83,9 +93,10 @@ class Sludge:
 
     def _solved(self, start: Floats, hours: Floats) -> Floats:
         x_h = self.kept * self.biomass_factor * self.usual_our / ((1 - INERT_SHARE) * self.b_h)
-        first, second, b_h, k_s, k_x = self.first_yield, self.store_yield, self.b_h, self.k_s, self.k_x
+        first, second, b_h, k_s = self.first_yield, self.store_yield, self.b_h, self.k_s
         removal, waking = self.removal, S_PER_H / self.waking_s
-        hydrolysis, whole = self.hydrolysis * (1 + k_x), self.x_s or 1
+        hydrolysis, order, whole = self.hydrolysis, self.order, self.x_s or 1
+        slower, slower_rate = self.slower if start[X_S] else 0.0, self.slower_rate
         store_use, k_store = self.store_use, self.k_store
 
         def change(state: Floats, hour: float) -> tuple[float, ...]:
@@ -94,7 +105,10 @@ class Sludge:
             taken = removal * active * s_s / (k_s + abs(s_s))
             if waking * hour < 20 and s_s:
                 taken *= 1 - math.exp(-waking * hour)
-            freed = hydrolysis * x_s / (k_x * whole + abs(x_s) / active)
+            slow = slower * math.exp(-slower_rate * hour) if slower else 0.0
+            left = (x_s - slow) / whole
+            crowded = (1 - order) * abs(left) / (active if order < 1 else 1)
+            freed = hydrolysis * left / (order + crowded) + slower_rate * slow
             used = store_use * store / (1 + abs(store) / k_store) if store_use else first * taken
             oxygen = (1 - first) * taken + (1 - second) * used
             stored = first * taken - used - b_h * store

@@ -192,6 +192,8 @@ def _fractions(
     )
     if not choice:
         findings.warn(place, only_the_sum.format(found.why_not))
+        if found.dosed.pulse and found.dosed.pulse.growth > _LITTLE_UNSEEN:  # the step may be a tail
+            findings.allow("biodegradable_cod", up=math.inf)
         if acetate and acetate.sludge.store_use:
             y = acetate.estimate(lambda s: s.net_yield)
         return {"biodegradable_cod": readily_biodegradable_cod(found.dosed.response.delta_o2, y, dilution)}
@@ -202,7 +204,7 @@ def _fractions(
             own if y.low is None else combined(lambda mg_l, true: mg_l * (1 - y.value) / (1 - true), own, y)
         )
 
-    figures = {"biodegradable_cod": in_sample(lambda s: s.s_s + s.x_s)}
+    figures = {"biodegradable_cod": in_sample(lambda s: s.s_s + s.hydrolysable)}
     if choice.best.sludge.x_s and (unseen := unseen_share(choice.best)) > _LITTLE_UNSEEN:
         findings.warn(
             place,
@@ -216,7 +218,7 @@ def _fractions(
         findings.warn(place, only_the_sum.format("OUR shows no clear drop where it would run out"))
         return figures
     if choice.best.sludge.x_s:
-        figures["x_s"] = in_sample(lambda s: s.x_s)
+        figures["x_s"] = in_sample(lambda s: s.hydrolysable)
     else:
         findings.warn(place, "No slowly biodegradable COD, since no tail of hydrolysis follows the drop")
     return figures | {"rbcod": in_sample(lambda s: s.s_s)}

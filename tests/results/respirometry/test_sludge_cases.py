@@ -16,9 +16,9 @@ from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
 from labctl.results.respirometry.rates import analyze_decay, analyze_growth
 from labctl.results.respirometry.responses import evaluate
 from labctl.results.respirometry.runs import Dose, Points
-from support import reference
+from support import labctl, reference
 from support.respirograms import holds, runs_of, warns
-from support.truth import PLAIN, acetate, wastewater
+from support.truth import PLAIN, acetate, decay, judge, score, wastewater
 
 AIR = ("--aeration", "air", "--temperature", "20")
 PROBE = {**PLAIN, "lag_s": 25, "interval_s": 5, "noise_mg_l": 0.01, "band_mg_l": 1.5}
@@ -75,6 +75,22 @@ def test_a_stated_kla_means_that_the_air_is_on(doses):
     assert "y_sto" not in found
 
 
+def test_a_model_questions_a_saved_storage_yield():
+    saved = case("storage_yield").with_suffix(".json")
+    done = labctl("model", "steady", "mbr-submerged", "--model", "asm1", "--measured", saved, "--json")
+    assert "0.85 is more than growth gives" in " ".join(json.loads(done.stdout)["warnings"])
+
+
+@pytest.mark.parametrize("stated", [12, 12.8])
+def test_a_stated_kla_may_include_the_surface_or_not(tmp_path, stated):
+    vessel = {"air_always_on": True, "kla_per_h": 12, "surface_kla_per_h": 0.8}
+    log = acetate(8, **PROBE | vessel, pulses=1, mu_per_d=1.5)
+    ((time_s, cod),) = log.doses
+    options = f"--dose={time_s}s={cod}mg/L", f"--kla={stated}/h", "--surface-kla=0.8/h"
+    found, _ = analysed("yield", log.write_csv(tmp_path / "log.csv", air=False), *options)
+    assert within(found["y_h"], log.drawn.y_h)
+
+
 def test_decay_in_an_open_vessel():
     known, warnings = analysed(
         "decay", case("surface_decay"), *AIR, "--surface-kla", "0.5/h", "--vss", "2g/L"
@@ -121,6 +137,51 @@ def test_fractions_without_a_column_for_the_air(tmp_path, dilutes):
     ).estimates
     assert found["rbcod"].value == pytest.approx(true.rbcod_mg_l, rel=0.06)
     assert found["x_s"].value == pytest.approx(true.x_s_mg_l, rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("analysis", "test", "fixed", "most_rms"),
+    [
+        ("rbcod", wastewater, {}, {"rbcod": 0.1, "x_s": 0.1}),
+        ("yield", acetate, {"pulses": 1}, {"y_h": 0.03}),
+        ("yield", acetate, {"pulses": 1, "storage": True}, {"y_sto": 0.03, "y_net": 0.1}),
+        ("decay", decay, {"duration_s": 86400}, {"b_h": 0.1, "x_h": 0.1}),
+    ],
+)
+def test_figures_are_true_of_drawn_physics(tmp_path, analysis, test, fixed, most_rms):
+    def run(_, *args):
+        return CliRunner().invoke(app, args, catch_exceptions=False).stdout
+
+    verdicts = [judge(analysis, test(seed, **fixed), run, tmp_path / "log.csv") for seed in range(4)]
+    assert not any(+verdict.faults for verdict in verdicts)
+    for key, most in most_rms.items():
+        found = score(verdicts, key)
+        assert (found.given, found.rms < most, found.held >= 0.75) == (4, True, True), (key, found)
+
+
+def wastewater_our(hours, tails):
+    """20 mg/L of readily biodegradable COD at 3 h, then first-order tails as (mg/L, 1/h). Y_H is 0.6."""
+    fine = np.arange(0, hours[-1] - 3, 0.001)
+    freed = sum(cod * -np.expm1(-rate * fine) for cod, rate in tails)
+    used = np.minimum(100 * fine, 20 + freed)
+    grown = 0.6 * np.convolve(np.gradient(used), np.exp(-0.01 * fine))[: len(fine)]
+    exogenous = 0.4 * np.gradient(used, fine) + 0.008 * grown
+    return 8 * np.exp(-0.01 * hours) + np.interp(hours - 3, fine, exogenous, left=0)
+
+
+@pytest.mark.parametrize(
+    ("tails", "leftover"), [([(40, 1), (40, 0.15)], 0), ([(80, 0.5)], 4)], ids=["two rates", "fed before"]
+)
+def test_a_slow_tail_is_not_taken_for_the_baseline(tmp_path, tails, leftover):
+    hours = np.arange(0.01, 11, 0.02)
+    our = wastewater_our(hours, tails) + leftover * np.exp(-0.4 * hours)
+    found = analyze_rbcod(
+        our_log(tmp_path, hours, our, [Dose(3 * 3600 - 36, "wastewater")]), 0.6, 1
+    ).estimates
+    assert found["rbcod"].value == pytest.approx(20, rel=0.1)
+    assert found["x_s"].value == pytest.approx(80, rel=0.1)
+    assert holds(found["x_s"], 80)
 
 
 def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
