@@ -20,6 +20,7 @@ _WORST_RELATIVE_ERROR = 0.4  # wide enough for the tooth in which a substrate ru
 _MOST_BATCHES = 40
 _FEWEST_FOR_SHOULDER = 12
 _SLOWEST_SHOULDER_S = 60.0
+_UNKNOWN_LAG_S = 25.0
 _TALL_FALL_MG_L = 1.0
 _SHOULDER_GRID = np.geomspace(0.05, 1, 40)
 _HARMLESS_MISFIT = 0.003  # of the height of the fall
@@ -149,12 +150,12 @@ def _fit_mean_slope(time_s: Floats, do: Floats, lag_s: float, rounding: float) -
     dt, dy = time_s - time_s.sum() / n, do - do.sum() / n
     weights = dt / (dt @ dt)
     residuals = dy - (weights @ dy) * dt
-    if lag_s:
-        parabola = dt**2 - dt @ dt / n
-        parabola -= (weights @ parabola) * dt
-        weights = weights + 2 * lag_s * parabola / (parabola @ parabola)
+    parabola = dt**2 - dt @ dt / n
+    parabola -= (weights @ parabola) * dt
+    curvature = 2 * parabola / (parabola @ parabola + 1e-18)
+    weights = weights + lag_s * curvature
+    from_lag = 0.0 if lag_s else _UNKNOWN_LAG_S * curvature @ dy
     misfit = _batch_means(residuals)
     per_reading = misfit @ misfit / (len(misfit) - 2) * variance_inflation(misfit) * n / len(misfit)
-    return _FallFit(
-        float(weights @ dy), float(max(per_reading, rounding**2) * (weights @ weights)), residuals
-    )
+    variance = max(per_reading, rounding**2) * (weights @ weights) + from_lag**2
+    return _FallFit(float(weights @ dy), float(variance), residuals)

@@ -129,6 +129,7 @@ def _levels_off(t: Floats, smooth: Floats, rows: slice, early_s: float, half_s: 
     top, height = smooth[rows].max(), np.ptp(smooth[rows])
     before = smooth[slice(*t.searchsorted((early_s - 2 * (late_s - early_s), early_s)))]
     # With the air on, DO comes back at much the pace at which it levelled off. A flush is far quicker.
-    half_back = smooth[rows.stop : rows.stop + len(before)] > top - height / 2
-    returns_slowly = half_back.any() and half_back.argmax() > len(before) / 8
+    after = slice(rows.stop, int(t.searchsorted(t[rows.stop - 1] + 2 * (late_s - early_s))))
+    half_back_s = t[after][smooth[after] > top - height / 2] - t[rows.stop - 1]
+    returns_slowly = len(half_back_s) and half_back_s[0] > (late_s - early_s) / 4
     return bool(len(before) > FEWEST_READINGS and before.min() > top - 0.2 * height and returns_slowly)

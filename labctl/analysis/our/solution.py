@@ -21,6 +21,8 @@ from labctl.analysis.our.window import lowest_do_mg_l
 _JUMP_DOUBT = 0.15  # of a part
 _LEAST_ERROR = 0.002  # for what the balance leaves out
 _STRAIGHT_ERROR = 0.1  # the doubt that the probe leaves is worked out as if linear, which fails about here
+_SLOW_LOGGER_S, _LONG_FALL_S, _LOST_PROBE = 40.0, 240.0, 0.05
+_MOST_MARGIN = 0.12  # of a fall
 _LEAST_DROP_MG_L = 0.08
 _WORST_MISFIT = 0.1  # of the height of a tooth
 
@@ -35,10 +37,17 @@ class Solution:
     misfit_factor: float
 
     def outcome(self, phases: Sequence[Phase], index: int, setting: Setting) -> OurPoint | Rejection | None:
-        """Of the fall at `index`. None if its readings do not follow the balance."""
+        """Of the fall at `index`. None if the balance does not serve it, so that it is fitted by itself."""
         point = self._point(phases, index, setting)
         if point is None and np.ptp(self.balance.readings) >= TALLEST_NOISE_MG_L:
             return None
+        if (
+            point
+            and setting.step_s > _SLOW_LOGGER_S
+            and point.end_s - point.start_s > _LONG_FALL_S
+            and point.shared_stderr > _LOST_PROBE * point.our
+        ):
+            return None  # the readings are too few to show the probe, and so long a fall needs little of it
         if point is None:
             reason = "DO does not follow the air, and may be only noise."
         elif point.n < 2 or point.our * (point.end_s - point.start_s) / S_PER_H < _LEAST_DROP_MG_L:
@@ -54,10 +63,12 @@ class Solution:
         balance, edges_s = self.balance, self.trial.edges_s
         pieces = np.flatnonzero(balance.phase == index)
         do = self.trial.do[pieces] + balance.mean_do
-        logged_s = phases[index].start_s, phases[index].end_s - setting.step_s / 2
-        start_s, end_s = map(
-            float, logged_s if setting.air_is_logged else edges_s[[pieces[0], pieces[-1] + 1]]
-        )
+        start_s, end_s = float(phases[index].start_s), float(phases[index].end_s - setting.step_s / 2)
+        if not setting.air_is_logged:
+            # Close to a switch whose time is not known, a jump of the uptake looks much like the switch.
+            start_s, end_s = edges_s[[pieces[0], pieces[-1] + 1]].tolist()
+            margin_s = min(setting.step_s + float(self.x[LAG]) / 2, _MOST_MARGIN * (end_s - start_s))
+            start_s, end_s = start_s + margin_s, end_s - margin_s
         short = (do < lowest_do_mg_l(float(do.max()))) & (np.arange(len(do)) > do.argmax())
         end_s = float(edges_s[pieces[short]].min(initial=end_s))
         # The probe has not yet shown the last moments.

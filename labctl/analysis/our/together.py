@@ -34,7 +34,7 @@ _SETTLED = 0.3  # of a standard error
 @dataclass(frozen=True)
 class TeethFit:
     outcomes: list[OurPoint | Rejection | None]
-    """One for each fall. None where the readings do not follow the balance."""
+    """One for each fall. None where the balance does not serve."""
     evidence: Evidence = field(default_factory=Evidence)
     surprise: float = math.inf
     """Minus twice the logarithm of the odds of these readings. The better of two fits has less."""
