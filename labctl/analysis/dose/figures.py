@@ -17,6 +17,7 @@ from labctl.analysis.pulse import PEAK_WINDOW_S, Response
 
 _MODEL_ERROR = 0.003  # of any amount of oxygen: no sludge or vessel follows its equations more closely
 _K_S_MODEL_ERROR = 0.03
+_CARRIED_ERROR = 0.025
 _SLOWEST_DROP_S = 1200.0
 _LONGEST_FAST_PHASE_S = 2 * S_PER_H
 _HIGHEST_TAIL = 0.8  # of the peak
@@ -45,7 +46,16 @@ def check(fit: Fit) -> None:
 def amount(choice: Choice, figure: Callable[[Sludge], float]) -> Estimate:
     """A figure in proportion to the uptake, with an interval that covers the rival models too."""
     each = [fit.estimate(figure) for fit in (choice.best, *choice.rivals)]
-    return spanning([with_error(one, _MODEL_ERROR * one.value) for one in each])
+    readings = choice.best.problem.readings
+    error = math.hypot(_MODEL_ERROR, readings.supply_error if readings else 0)
+    return spanning([with_error(one, error * one.value) for one in each])
+
+
+def fraction(choice: Choice, cod: Callable[[Sludge], float]) -> Estimate:
+    """Like `amount`, for the COD on one side of the tail where it is carried back, and cannot be seen."""
+    sludge = choice.best.sludge
+    carried = sludge.hydrolysis * sludge.s_s / max(sludge.removal - sludge.hydrolysis, sludge.removal / 5)
+    return with_error(amount(choice, cod), _CARRIED_ERROR * carried)
 
 
 def _oxygen_mg_l(sludge: Sludge) -> float:

@@ -53,6 +53,8 @@ class Readings:
     """The steps in which the vessel is modelled."""
     least_sd: float
     """What the resolution leaves."""
+    supply_error: float = 0.0
+    """The relative standard error of a kLa that is not fitted."""
 
 
 @dataclass(frozen=True)

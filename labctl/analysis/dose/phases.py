@@ -19,6 +19,7 @@ from labctl.analysis.yields import HIGHEST_GROWTH_YIELD
 USUAL_LAG_S = 25.0
 _HIGHEST_STORE_YIELD = 0.92
 _DECISIVE = 6.0  # in deviance: odds of 20 to 1
+_STARVING_PER_H = 0.04  # the mg/L/h by which endogenous OUR slows for each mg/L that DO dips
 _BASELINE = ("drift", "b_h", "biomass_factor")
 _STRAINED = 2.0  # standard deviations from a prior, from which on a richer model is tried
 _GROWTH_YIELD, _STORAGE_YIELD = Prior(0.6, 0.08, linear=True), Prior(0.8, 0.08, linear=True)
@@ -95,7 +96,11 @@ def scene_of_teeth(
     return Scene(falls.outside(readings.time_s[0], readings.time_s[-1]), readings, priors, guess)
 
 
-def scene_with_air_on(time_s: Floats, do: Floats, kla_per_h: Prior, lag_s: float) -> Scene:
+def scene_with_air_on(
+    time_s: Floats, do: Floats, kla_per_h: Prior, lag_s: float, surface_kla_per_h: float
+) -> Scene:
+    """`kla_per_h` may be that of the bubbles alone, or include the surface as a measured one does."""
+    half = surface_kla_per_h / 2
     readings = readings_around(time_s, do, Air(True, np.empty(0), 1), 0)
     level, kla = median(do[time_s <= 0]), kla_per_h.centre
     saturation = level + AERATED_OUR / kla
@@ -106,8 +111,10 @@ def scene_with_air_on(time_s: Floats, do: Floats, kla_per_h: Prior, lag_s: float
         "kla_per_h": kla_per_h,
         "saturation_mg_l": fixed(saturation),
         "usual_do": fixed(level),
+        "bend_per_h": fixed(half + _STARVING_PER_H),
     }
-    return Scene(Falls(*np.empty((3, 0))), readings, priors, outline(time_s, taken, AERATED_OUR))
+    guess, error = outline(time_s, taken, AERATED_OUR), math.hypot(0.8 * half, _STARVING_PER_H) / kla
+    return Scene(Falls(*np.empty((3, 0))), replace(readings, supply_error=error), priors, guess)
 
 
 def _endogenous(falls: Falls) -> float:
@@ -211,8 +218,9 @@ def _fit_wastewater(first_yield: float, dilution: float, acetate: Fit | None, sc
         kept = Prior(1 - 1 / dilution, min(0.2 / (dilution - 1), 0.3))
         # A fit without the dilution will have bent the baseline to suit, so that starts afresh.
         lost = guess.endogenous / dilution / burnt
-        afresh = dict.fromkeys((*_BASELINE, "endogenous", "order"), 0.0)
-        afresh |= {"hydrolysis": found.hydrolysis + lost, "x_s": found.x_s + 2 * lost}
+        afresh = dict.fromkeys((*_BASELINE, "endogenous", "order", "scale"), 0.0)
+        afresh |= {"hydrolysis": found.hydrolysis + lost, "x_s": found.x_s + 4 * lost}
+        afresh["removal"] = found.removal + lost
         diluted = fit(scene.problem(**dosed, **slow, kept=kept), afresh, tailing)
         if diluted.sludge.kept < 1:
             fits.append(diluted)

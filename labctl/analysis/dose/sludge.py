@@ -101,7 +101,7 @@ class Sludge:
 
         def change(state: Floats, hour: float) -> tuple[float, ...]:
             s_s, x_s, store, grown, _, _ = state.tolist()
-            active = 1 / (1 + b_h * hour) + grown / x_h
+            active = math.exp(-min(b_h * hour, 5)) + grown / x_h
             taken = removal * active * s_s / (k_s + abs(s_s))
             if waking * hour < 20 and s_s:
                 taken *= 1 - math.exp(-waking * hour)

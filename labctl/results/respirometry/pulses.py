@@ -6,10 +6,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from labctl.analysis.aeration import dip_starts_s
-from labctl.analysis.dose.figures import amount, check, half_saturation_of, has_clear_drop, unseen_share
+from labctl.analysis.dose.figures import (
+    amount,
+    check,
+    fraction,
+    half_saturation_of,
+    has_clear_drop,
+    unseen_share,
+)
 from labctl.analysis.dose.fit import Fit
 from labctl.analysis.dose.phases import Choice, Scene, fit_acetate, fit_wastewater
-from labctl.analysis.dose.sludge import Sludge
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, stderr_of
 from labctl.analysis.kinetics import heterotrophic_yield, readily_biodegradable_cod
@@ -198,13 +204,13 @@ def _fractions(
             y = acetate.estimate(lambda s: s.net_yield)
         return {"biodegradable_cod": readily_biodegradable_cod(found.dosed.response.delta_o2, y, dilution)}
 
-    def in_sample(cod: Callable[[Sludge], float]) -> Estimate:
-        own = mapped(amount(choice, cod), lambda mg_l: mg_l * dilution)
+    def in_sample(cod: Estimate) -> Estimate:
+        own = mapped(cod, lambda mg_l: mg_l * dilution)
         return (
             own if y.low is None else combined(lambda mg_l, true: mg_l * (1 - y.value) / (1 - true), own, y)
         )
 
-    figures = {"biodegradable_cod": in_sample(lambda s: s.s_s + s.hydrolysable)}
+    figures = {"biodegradable_cod": in_sample(amount(choice, lambda s: s.s_s + s.hydrolysable))}
     if choice.best.sludge.x_s and (unseen := unseen_share(choice.best)) > _LITTLE_UNSEEN:
         findings.warn(
             place,
@@ -218,10 +224,10 @@ def _fractions(
         findings.warn(place, only_the_sum.format("OUR shows no clear drop where it would run out"))
         return figures
     if choice.best.sludge.x_s:
-        figures["x_s"] = in_sample(lambda s: s.hydrolysable)
+        figures["x_s"] = in_sample(fraction(choice, lambda s: s.hydrolysable))
     else:
         findings.warn(place, "No slowly biodegradable COD, since no tail of hydrolysis follows the drop")
-    return figures | {"rbcod": in_sample(lambda s: s.s_s)}
+    return figures | {"rbcod": in_sample(fraction(choice, lambda s: s.s_s))}
 
 
 def _own_yield(

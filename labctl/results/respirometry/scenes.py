@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from labctl.analysis.aeration import aerated_response
-from labctl.analysis.dose.fit import Prior
+from labctl.analysis.dose.fit import Prior, fixed
 from labctl.analysis.dose.observed import Falls
 from labctl.analysis.dose.phases import USUAL_LAG_S, Scene, scene_of_points, scene_of_teeth, scene_with_air_on
 from labctl.analysis.dose.vessel import air_from_teeth, logged_air
@@ -38,8 +38,9 @@ def _scene(
     within = (run.do.time_s >= start_s) & (run.do.time_s <= end_s)
     readings = run.do.time_s[within] - dose_s, run.do.values[within]
     if is_aerated(run, kla_per_h):
-        kla = _stated(kla_per_h, run) if kla_per_h else Prior(aerated_response(*readings, 0)[1].value, 0.7)
-        return scene_with_air_on(*even_readings(*readings), kla, run.probe_lag_s)
+        kla = fixed(kla_per_h) if kla_per_h else Prior(aerated_response(*readings, 0)[1].value, 0.7)
+        surface_kla_per_h = (run.surface.kla_per_h or 0) if run.surface and kla_per_h else 0
+        return scene_with_air_on(*even_readings(*readings), kla, run.probe_lag_s, surface_kla_per_h)
     points = run.points.between(start_s, end_s)
     points = points[points.our > 0]
     falls = Falls(points.start_s - dose_s, points.end_s - dose_s, points.our)
@@ -52,12 +53,6 @@ def _scene(
                 air = air_from_teeth(time_s, do, _height(falls, do), run.probe_lag_s or USUAL_LAG_S)
             return scene_of_teeth(falls, run.scale_error, time_s, do, air, run.probe_lag_s, run.surface)
     return scene_of_points(falls, run.scale_error)
-
-
-def _stated(kla_per_h: float, run: RespirometerRun) -> Prior:
-    """A stated kLa may be that of the bubbles alone, or include the surface as a measured one does."""
-    half = (run.surface.kla_per_h or 0) / 2 if run.surface else 0
-    return Prior(kla_per_h + half, half, linear=True)
 
 
 def _height(falls: Falls, do: Floats) -> float:
