@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,7 @@ from labctl.results.respirometry.responses import check_endogenous, endogenous_b
 from labctl.results.respirometry.runs import Points, RespirometerRun
 from labctl.results.respirometry.surface_doubt import allow_for_surface
 from labctl.results.result import Result
+from labctl.results.source import Trace
 
 ASM1_YIELD = 0.67
 _SHORTEST_DECAY_S, _USUAL_DECAY_S = 6 * 3600.0, 2.5 * S_PER_D
@@ -32,9 +34,12 @@ _USUAL_B_H = Estimate(0.3, 0.1, 0.5)
 _LEAST_FOOD_RATIO = 4.0
 _HIGHEST_K_S_MG_L = 50.0
 _FEW_POINTS = 10
-_WORST_BEND, _WORST_MISFIT = 0.1, 0.02
+_HARMLESS_BEND, _WORST_BEND, _WORST_MISFIT = 0.02, 0.1, 0.02
 _COD_PER_VSS = 1.42
 _LEAST_TILT = 0.003
+_THETA = 1.08
+_FROM_B_H = ("b_h", "b_h_asm1", "x_h", "active_share")
+_LATER_STARTS = (1 / 16, 1 / 8, 1 / 4, 1 / 3)  # as shares of the points
 
 
 def decay_method(y_h: float) -> str:
@@ -51,7 +56,8 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
         curves: list[Curve] = []
         findings.add_plots(partial(our_plots, run, curves, logarithmic=True))
         with findings.attempt(run.name, "b_H"):
-            points = endogenous_before(run, math.inf)
+            measured = endogenous_before(run, math.inf)
+            points = _after_fast_start(_at_mean_temperature(run, measured), run, findings)
             fit = fit_exponential(points.time_s, points.our)
             curves.append(Curve("Endogenous decay", points.time_s, fit.at(points.time_s)))
             if (span_s := fit.end_s - fit.start_s) < _USUAL_DECAY_S:
@@ -61,9 +67,8 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
                 findings.warn(run.name, f"b_H may not hold for long, since {brief} and not 3 d")
             figures = allow_for_surface(run, findings, points, partial(_decay_figures, run, y_h))
             check_endogenous(findings, run.name, points.between(-math.inf, fit.start_s + _SHORTEST_DECAY_S))
-            _check_exponential(
-                findings, run.name, points, figures["b_h"], ("b_h", "b_h_asm1", "x_h", "active_share")
-            )
+            _check_exponential(findings, run.name, points, figures["b_h"], _FROM_B_H)
+            _allow_for_theta(findings, measured[-len(points.our) :], figures["b_h"])
             findings.check_oxygen(run, run.name, fit.start_s, fit.end_s)
             temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
@@ -73,6 +78,56 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
         f"{decay_method(y_h)} The active heterotrophs are 24 OUR / ((1 - {INERT_SHARE:g}) b_H) at the "
         "start of the fit."
     )
+
+
+def _at_mean_temperature(run: RespirometerRun, points: Points) -> Points:
+    """A drift of 1 K in a day would otherwise pass for a third of the decay."""
+    if not isinstance(trace := run.temperature, Trace) or not len(points.our):
+        return points
+    if not (known := (trace.values > -5) & (trace.values < 70)).any():
+        return points
+    celsius = np.interp(
+        np.linspace(points.start_s, points.end_s, 9), trace.time_s[known], trace.values[known]
+    )
+    return replace(points, our=points.our * _THETA ** (celsius.mean() - celsius.mean(axis=0)))
+
+
+def _allow_for_theta(findings: Findings, measured: Points, b_h: Estimate) -> None:
+    """The sludge's own θ may make the correction for temperature half as large, or half as large again."""
+    share = abs(fit_exponential(measured.time_s, measured.our).rate_per_d.value / b_h.value + 1) / 2
+    for key in _FROM_B_H:
+        findings.allow(key, share, share, cause="temperature")
+
+
+def _after_fast_start(points: Points, run: RespirometerRun, findings: Findings) -> Points:
+    """Leave out a start that falls faster than the rest, if one exponential then holds."""
+    with contextlib.suppress(NoFigureError):
+        early, late = _exponents(points)
+        if late.value - early.value < max(3 * _noise(late), _HARMLESS_BEND * abs(late.value)):
+            return points
+        for share in _LATER_STARTS:
+            later = points[round(share * len(points.our)) :]
+            early, late = _exponents(later)
+            is_long = later.end_s[-1] - later.start_s[0] > 2 * _SHORTEST_DECAY_S
+            unseen = max(_noise(late), _HARMLESS_BEND * abs(late.value))
+            if is_long and late.value < 0 and abs(late.value - early.value) < 2 * unseen:
+                left_out = show_duration(later.start_s[0] - points.start_s[0])
+                findings.warn(run.name, f"OUR falls faster in the first {left_out}, which are left out")
+                for key in _FROM_B_H:  # a bend that is too faint to show may still be there
+                    findings.allow(key, -unseen / late.value, -unseen / late.value, cause="bend")
+                return later
+    return points
+
+
+def _noise(late: Estimate) -> float:
+    """The standard error of the change of exponent. That of the first half is swollen by its own bend."""
+    return math.sqrt(2) * stderr_of(late)
+
+
+def _exponents(points: Points) -> list[Estimate]:
+    """Of the first and the second half."""
+    halves = zip(np.array_split(points.time_s, 2), np.array_split(points.our, 2), strict=True)
+    return [fit_exponential(*half).rate_per_d for half in halves]
 
 
 def _decay_figures(run: RespirometerRun, y_h: float, points: Points) -> dict[str, Estimate]:
@@ -100,16 +155,17 @@ def _check_exponential(
         findings.warn(place, f"The fit rests on only {len(points.our)} OUR points")
     with contextlib.suppress(NoFigureError):
         misfit = fit_exponential(points.time_s, points.our).misfit
-        halves = zip(np.array_split(points.time_s, 2), np.array_split(points.our, 2), strict=True)
-        early, late = (fit_exponential(*half).rate_per_d for half in halves)
-        change = combined(lambda a, b: abs(a - b), early, late)
-        if change.value - 3 * stderr_of(change) > _WORST_BEND * rate.value or misfit > _WORST_MISFIT:
+        early, late = _exponents(points)
+        change = abs(early.value - late.value)
+        sure = change - 3 * _noise(late)
+        if sure > _WORST_BEND * rate.value or misfit > _WORST_MISFIT:
             findings.warn(
                 place,
                 f"OUR follows no single exponential: the exponent is {early.value:.2g} 1/d in the first "
                 f"half, and {late.value:.2g} in the second. The interval allows for both",
             )
-            share = change.value / 2 / rate.value
+        if sure > 0 or misfit > _WORST_MISFIT:
+            share = change / 2 / rate.value
             for key in keys:
                 findings.allow(key, share, share, cause="bend")
 

@@ -16,6 +16,7 @@ from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
 from labctl.results.respirometry.rates import analyze_decay, analyze_growth
 from labctl.results.respirometry.responses import evaluate
 from labctl.results.respirometry.runs import Dose, Points
+from labctl.results.source import Trace
 from support import labctl, reference
 from support.respirograms import holds, runs_of, warns
 from support.truth import PLAIN, acetate, decay, judge, score, wastewater
@@ -238,6 +239,24 @@ def test_two_rates_of_decay_widen_the_interval(tmp_path):
     b_h = result.estimates["b_h"]
     assert warns(result, "no single exponential")
     assert b_h.high - b_h.low > 0.3 * b_h.value
+
+
+def test_a_last_meal_is_not_taken_for_decay(tmp_path):
+    days = np.arange(0, 2, 0.005)
+    result = analyze_decay(our_log(tmp_path, 24 * days, 8 * np.exp(-0.2 * days) + 3 * np.exp(-10 * days)))
+    assert result.estimates["b_h"].value == pytest.approx(0.2, rel=0.04)
+    assert holds(result.estimates["b_h"], 0.2)
+    assert warns(result, "left out")
+
+
+@pytest.mark.parametrize("theta", [1.05, 1.08])
+def test_cooling_is_not_taken_for_decay(tmp_path, theta):
+    days = np.arange(0, 1, 0.005)
+    celsius = 20.45 - 0.9 * days
+    (run,) = our_log(tmp_path, 24 * days, 8 * np.exp(-0.2 * days) * theta ** (celsius - 20))
+    result = analyze_decay([replace(run, temperature=Trace("T", "°C", 86400 * days, celsius))])
+    assert result.estimates["b_h"].value == pytest.approx(0.2, rel=0.15)
+    assert holds(result.estimates["b_h"], 0.2)
 
 
 def test_replicates_that_agree_to_the_last_digit_get_no_interval_of_zero_width(tmp_path):
