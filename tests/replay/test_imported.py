@@ -1,5 +1,6 @@
 import csv
 import datetime as dt
+import json
 
 import numpy as np
 import pytest
@@ -113,7 +114,9 @@ def test_a_log_of_do_alone_gives_ours_and_only_its_own_alarms(tmp_path):
     labctl("import", log, "-o", path, "--rig", "pilot", *maps(DO="resp1.do"))
     done = labctl("replay", path)
     _, count, mean, *_ = row(done.stdout, "resp1.our [mg/L/h]")
-    assert int(count) > 20 and 17.5 < float(mean) < 30.3
+    points = json.loads(labctl("analyze", "our", log, "--probe-lag", "15s", "--json").stdout)["points"]
+    assert int(count) == len(points) > 20
+    assert float(mean) == pytest.approx(np.mean([point["our"] for point in points]), rel=0.005)
     assert {line.split()[1] for line in done.stdout.splitlines() if line.startswith("alarm")} == {
         "resp1.low_do"
     }
