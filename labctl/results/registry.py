@@ -7,12 +7,9 @@ from labctl.results.membrane.fouling import fouling
 from labctl.results.oecd209.analysis import analyze_oecd209
 from labctl.results.respirometry.growth_inhibition import analyze_growth_inhibition
 from labctl.results.respirometry.inhibition import analyze_inhibition
-from labctl.results.respirometry.nitrification import analyze_nitrification
+from labctl.results.respirometry.nitrification import nitrification
 from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
-from labctl.results.respirometry.rates import (
-    analyze_decay,
-    analyze_growth,
-)
+from labctl.results.respirometry.rates import analyze_decay, analyze_growth
 from labctl.results.respirometry.runs import Given, RespirometerRun, find_runs
 from labctl.results.respirometry.vessel import analyze_kla, analyze_probe, analyze_surface
 from labctl.results.result import Result
@@ -36,7 +33,7 @@ ANALYSES: Mapping[str, Analysis] = {
     "growth-inhibition": _of_runs("growth-inhibition", analyze_growth_inhibition),
     "oecd209": _of_runs("oecd209", analyze_oecd209),
     "rbcod": _of_runs("rbcod", analyze_rbcod),
-    "nitrification": _of_runs("nitrification", analyze_nitrification),
+    "nitrification": nitrification,
     "kla": _of_runs("kla", analyze_kla),
     "surface": _of_runs("surface", analyze_surface),
     "probe": _of_runs("probe", analyze_probe),

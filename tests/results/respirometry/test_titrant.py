@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from labctl.base.errors import InputError
 from labctl.cli.analyze import app
 from labctl.control.blocks.titration import parse_normality
-from labctl.results.respirometry.nitrification import nitrification
+from labctl.results.registry import ANALYSES
 from labctl.results.source import open_source
 from labctl.rig.files import find_rig
 from labctl.tables.options import TableOptions
@@ -163,7 +163,7 @@ def test_a_recording_takes_normality_and_volume_from_its_rig(tmp_path):
     quiet = "--sim", "--speed", "max", "--broker", "off", "--web", "off"
     labctl("run", rig, *quiet, "--seed", "1", "--recipe", recipe, "--recording", recording)
     with open_source(recording, TableOptions()) as source:
-        result = nitrification(source, None, -math.inf, math.inf)
+        result = ANALYSES["nitrification"](source, None, -math.inf, math.inf)
     assert result.estimates["nitrified_titrant"].value == pytest.approx(4, rel=0.04)
     assert len(result.plots()) == 2
     fitted = analysed(recording, command="fit")
