@@ -13,9 +13,11 @@ from labctl.analysis.our.window import FEWEST_READINGS, ROUNDED_BOTTOM
 GAP_STEPS = 5
 _NEIGHBOURS = 5
 _PLATEAU_SHARE, _SHORTEST_PLATEAU_S = 0.05, 150.0
+_LONG_FALL_S = 200.0  # from a tenth to nine tenths of the way down
 _UNEVEN_PERIODS, _UNEVEN_LEVELS = 0.1, 0.14
 # How much longer the lower half of a fall may take than the upper. An exponential takes 2.7 times as long.
 _MOST_SLOWING, _MOST_SLOWING_FROM_PLATEAU = 2.1, 1.3
+_LONGEST_BOTTOM = 0.6  # the time in the lowest tenth of a dip, over that of its fall
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,11 @@ def falls_by_shape(teeth: Teeth) -> list[Fall]:
     regular = _regular(t[[rows.start for rows in found]], tops, bottoms, step_s)
     are_noise = regular.count(False) > len(regular) / 3
     quarters = [_quarters(t[rows], smooth[rows]) for rows in found]
-    slows = [_levels_off(t, smooth, rows, *times) for rows, (times, _) in zip(found, quarters, strict=True)]
+    pulses = [_is_pulse(t, smooth, rows, *times) for rows, (times, _) in zip(found, quarters, strict=True)]
+    slows = [
+        pulse or _slowing(*times) > _MOST_SLOWING
+        for pulse, (times, _) in zip(_with_their_like(pulses, tops, heights), quarters, strict=True)
+    ]
     falls = []
     for index, (rows, height, (times_s, alone)) in enumerate(zip(found, heights, quarters, strict=True)):
         sides = heights[max(index - _NEIGHBOURS, 0) : index], heights[index + 1 : index + 1 + _NEIGHBOURS]
@@ -78,6 +84,10 @@ def falls_by_shape(teeth: Teeth) -> list[Fall]:
         plateau_s = step_s * np.count_nonzero(np.abs(since_last - tops[index]) < _PLATEAU_SHARE * height)
         after_plateau = plateau_s > max(_SHORTEST_PLATEAU_S, 0.6 * (times_s[-1] - times_s[0]))
         alone = slice(rows.start + alone.start, rows.start + alone.stop)
+        if after_plateau and times_s[-1] - times_s[0] < _LONG_FALL_S:
+            # It is too short to do without the probe's lag, so the fit must find when it began.
+            began_s = times_s[0] - 0.2 * (times_s[-1] - times_s[0])
+            rows, after_plateau = slice(max(int(t.searchsorted(began_s)), rows.start), rows.stop), False
         falls.append(Fall(rows, alone, refusal, bool(after_plateau)))
     return falls
 
@@ -121,15 +131,34 @@ def _quarters(t: Floats, smooth: Floats) -> tuple[Floats, slice]:
     return times_s, slice(start, min(end, len(t)))
 
 
-def _levels_off(t: Floats, smooth: Floats, rows: slice, early_s: float, half_s: float, late_s: float) -> bool:
-    """Whether a fall slows as DO does with the air on. Less is enough for a dip from a plateau and back."""
-    slowing = (late_s - half_s) / max(half_s - early_s, 1e-9)
-    if not _MOST_SLOWING_FROM_PLATEAU < slowing <= _MOST_SLOWING:
-        return bool(slowing > _MOST_SLOWING)
+def _slowing(early_s: float, half_s: float, late_s: float) -> float:
+    return (late_s - half_s) / max(half_s - early_s, 1e-9)
+
+
+def _is_pulse(t: Floats, smooth: Floats, rows: slice, early_s: float, half_s: float, late_s: float) -> bool:
+    """Whether DO dips from a plateau and comes back as it does after a dose with the air on."""
+    slowing, fall_s = _slowing(early_s, half_s, late_s), late_s - early_s
     top, height = smooth[rows].max(), np.ptp(smooth[rows])
-    before = smooth[slice(*t.searchsorted((early_s - 2 * (late_s - early_s), early_s)))]
+    before = smooth[slice(*t.searchsorted((early_s - 2 * fall_s, early_s)))]
+    if len(before) <= FEWEST_READINGS or before.min() <= top - 0.2 * height:
+        return False
+    after = slice(rows.stop, int(t.searchsorted(t[rows.stop - 1] + 4 * fall_s)))
+    risen = (np.maximum.accumulate(smooth[after]) - top) / height + 1
+    if not len(risen) or risen[-1] < 0.5:
+        return False
+    leaves_s, half_back_s = t[after.start - 1 + risen.searchsorted((0.1, 0.5))]  # at the earliest
     # With the air on, DO comes back at much the pace at which it levelled off. A flush is far quicker.
-    after = slice(rows.stop, int(t.searchsorted(t[rows.stop - 1] + 2 * (late_s - early_s))))
-    half_back_s = t[after][smooth[after] > top - height / 2] - t[rows.stop - 1]
-    returns_slowly = len(half_back_s) and half_back_s[0] > (late_s - early_s) / 4
-    return bool(len(before) > FEWEST_READINGS and before.min() > top - 0.2 * height and returns_slowly)
+    returns_slowly = half_back_s - t[rows.stop - 1] > fall_s / 4
+    lingers = slowing > 1 and leaves_s - late_s > _LONGEST_BOTTOM * fall_s
+    return bool(returns_slowly and (slowing > _MOST_SLOWING_FROM_PLATEAU or lingers))
+
+
+def _with_their_like(pulses: list[bool], tops: Floats, heights: Floats) -> list[bool]:
+    """A short pulse with the air on ends before DO levels off. It is known by the company that it keeps."""
+    among = []
+    for index, (top, height) in enumerate(zip(tops, heights, strict=True)):
+        near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
+        level = np.abs(tops[near] - top) < 0.4 * np.maximum(heights[near], height)
+        alike = level & (heights[near] > height / 4)
+        among.append(pulses[index] or bool(2 * (alike & pulses[near]).sum() >= alike.sum() > 0))
+    return among

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from labctl.analysis.fitting import Floats
-from labctl.analysis.our.balance import DAMPING, LAG, Balance, Trial
+from labctl.analysis.our.balance import DAMPING, LAG, TAIL, Balance, Trial
 from labctl.analysis.our.evidence import (
     RESPONSE,
     Setting,
@@ -73,6 +73,8 @@ class Solution:
         end_s = float(edges_s[pieces[short]].min(initial=end_s))
         # The probe has not yet shown the last moments.
         end_s = min(end_s, max(float(balance.time_s[-1] - self.x[LAG]), (start_s + end_s) / 2))
+        if index == 0:  # and at first it shows what came before the readings
+            start_s = min(start_s + 2 * float(self.x[LAG] + self.x[TAIL]), (start_s + end_s) / 2)
         first, after = np.cumsum([0, *(len(phase.bins) for phase in phases)])[[index, index + 1]]
         count, shares = int(balance.count[first:after].sum()), np.diff(np.clip(edges_s, start_s, end_s))
         if not (count and shares.sum() > 0):

@@ -120,3 +120,16 @@ def test_a_dip_on_a_plateau_is_not_a_tooth():
     points, rejected = fit_log(t, do - np.interp(t, [5000, 5100, 5120], [0, 0.25, 0]) + noise(0.005, len(t)))
     assert len(points) == 10
     assert ["too small" in rejection.reason for rejection in rejected] == [True]
+
+
+@pytest.mark.parametrize(("lag_s", "off_s"), [(30, 90), (60, 180)])
+def test_short_falls_from_a_plateau_allow_for_the_probe(lag_s, off_s):
+    """The air is on a timer, and is not logged."""
+    true = read = 9 - 40 / 25
+    do = []
+    for second in range(4 * (1500 + off_s)):
+        true += (25 * (second % (1500 + off_s) < 1500) * (9 - true) - 40) / 3600
+        read += (true - read) / lag_s
+        do.append(read)
+    points, _ = fit_log(np.arange(len(do)), np.round(do + noise(0.01, len(do)), 2))
+    assert [point.our for point in points[:3]] == pytest.approx([40] * 3, rel=0.04)

@@ -59,6 +59,18 @@ def test_pulses_with_the_air_on_give_no_our():
     assert "air on" in found["warnings"][0]
 
 
+@pytest.mark.parametrize("seed", [1000, 1004, 1016, 1024, 1053])
+def test_nor_do_pulses_that_a_slow_probe_rounds_off_or_that_end_before_do_is_level(tmp_path, seed):
+    log = sawtooth(seed, air_always_on=True, course="pulses")
+    assert not judge("our", log, labctl, tmp_path / "log.csv", air=False, surface=False).figures
+
+
+def test_a_log_that_begins_within_a_fall(tmp_path):
+    log = sawtooth(1011, band_mg_l=2, wander_mg_l=0)
+    assert log.off_spans[0][0] == 0
+    assert score([judge("our", log, labctl, tmp_path / "log.csv")], "our").worst < 0.03
+
+
 def test_noise_that_the_meter_smoothed_gives_no_our(tmp_path):
     kicks = np.random.default_rng(1).normal(0, 0.2, 3019)
     do = 6 + np.convolve(kicks, np.ones(20) / 20, "valid")
