@@ -104,10 +104,11 @@ def fit_exponential(time_s: ArrayLike, our: ArrayLike) -> Exponential:
     )
 
 
-def active_biomass(endogenous_our: Estimate, b_h: Estimate) -> Estimate:
-    """X_H in mg COD/L: the biomass whose decay at that rate takes that much oxygen."""
+def active_biomass(endogenous_our: Estimate, b_h: Estimate, earlier_d: float = 0.0) -> Estimate:
+    """X_H in mg COD/L: the biomass whose decay at that rate takes that much oxygen, that many days later."""
     logs = [mapped(each, lambda x: math.log(max(x, 1e-9))) for each in (endogenous_our, b_h)]
-    return scaled(mapped(combined(lambda our, b: our - b, *logs), math.exp), 24 / (1 - INERT_SHARE))
+    ratio = combined(lambda our, b: our - b + math.exp(b) * earlier_d, *logs)
+    return scaled(mapped(ratio, math.exp), 24 / (1 - INERT_SHARE))
 
 
 def decay_rate(fit: Exponential) -> Estimate:

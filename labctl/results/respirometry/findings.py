@@ -19,6 +19,7 @@ from labctl.analysis.intervals import (
     scaled,
     stderr_of,
     widened,
+    with_error,
 )
 from labctl.analysis.kinetics import at_20
 from labctl.base.page import Plot
@@ -101,6 +102,7 @@ class Findings:
         self._replicates: list[tuple[str, dict[str, Estimate]]] = []
         self._temperatures: list[float] = []
         self._biases: dict[str, dict[str, tuple[float, float]]] = {}
+        self._shared_errors: dict[str, float] = {}
         self._rows: list[dict[str, Any]] = []
         self._plots: list[Callable[[], Sequence[Plot]]] = []
         for run in runs:
@@ -130,11 +132,18 @@ class Findings:
         known = self._biases.setdefault(key, {}).get(cause, (0.0, 0.0))
         self._biases[key][cause] = max(down, known[0]), max(up, known[1])
 
+    def share_error(self, key: str, relative: float) -> None:
+        """Add a standard error that is independent of a figure's own, and that all its replicates share."""
+        self._shared_errors[key] = max(relative, self._shared_errors.get(key, 0))
+
     def label(self, key: str) -> str:
         return self._figures[key].label if key in self._figures else key
 
     def _with_bias(self, key: str, estimate: Estimate) -> Estimate:
-        for down, up in self._biases.get(key.removeprefix("specific_"), {}).values():
+        key = key.removeprefix("specific_")
+        if key in self._shared_errors:
+            estimate = with_error(estimate, self._shared_errors[key] * estimate.value)
+        for down, up in self._biases.get(key, {}).values():
             estimate = widened(estimate, down * abs(estimate.value), up * abs(estimate.value))
         return estimate
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.analysis.dose.sludge import INERT_SHARE
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, combined, scaled, stderr_of, with_error
+from labctl.analysis.intervals import NoFigureError, around, combined, scaled, stderr_of, with_error
 from labctl.analysis.kinetics import (
     S_PER_D,
     active_biomass,
@@ -135,7 +135,10 @@ def _decay_figures(run: RespirometerRun, y_h: float, points: Points) -> dict[str
     b_h, our = decay_rate(fit), with_error(fit.first_our, run.scale_error * fit.first_our.value)
     # What the probe does to a point changes with OUR, and so tilts the line by about as much.
     b_h = with_error(b_h, math.hypot(run.scale_error, _LEAST_TILT) * b_h.value)
-    x_h = active_biomass(our, b_h)
+    # Only in the middle of the fit is the error of OUR independent of that of b_H, and about half as large.
+    half_d, first = (fit.end_s - fit.start_s) / 2 / S_PER_D, fit.first_our.value
+    middle = around(first, math.hypot(stderr_of(fit.first_our) / 2, run.scale_error * first))
+    x_h = active_biomass(scaled(middle, math.exp(-b_h.value * half_d)), b_h, half_d)
     figures = {
         "b_h": b_h,
         "b_h_asm1": death_regeneration(b_h, Estimate(y_h)),

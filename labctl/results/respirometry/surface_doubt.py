@@ -43,7 +43,10 @@ def allow_for_surface(
                 if key in figures and figures[key].value:
                     shift = other.value - figures[key].value
                     share = shift / abs(figures[key].value)
-                    findings.allow(key, down=-share, up=share, cause="surface")
+                    if kla_per_h is None:
+                        findings.allow(key, down=-share, up=share, cause="surface")
+                    else:
+                        findings.share_error(key, abs(share) / 2)
                     if abs(share) > _MATTERS and abs(shift) > stderr_of(figures[key]):
                         moved.append(findings.label(key))
     if kla_per_h is None and moved:
