@@ -54,6 +54,7 @@ class Balance:
         aerating = np.array([phase.aerating for phase in phases])
         self._aerating = aerating[self.phase]
         of_bin = np.repeat(np.arange(len(phases)), [len(phase.bins) for phase in phases])
+        self.falling_do = float(np.average(do, weights=self.count * (~aerating[of_bin] + 1e-9)))
         since_s = np.maximum(self.time_s - self.switches_s[of_bin], 0)
         self.places = 2 * np.log2(1 + since_s / 4).astype(int) + aerating[of_bin]
         """Bins at much the same place in their teeth have the same number."""

@@ -32,7 +32,7 @@ _UPTAKE_S = 300.0  # the time in which the uptake changes by its scatter
 _TAILS = {WHITE: 6.0, UPTAKE: 1.0, SUPPLY: 3.0, SHIFT: 4.0}  # Student's degrees of freedom
 _ROUGH_UPTAKE_SD, _ROUGH_NOISE_MG_L = 0.3, 0.01
 _SATURATION_MG_L, _SATURATION_SD = 9.0, 1.8
-_SURFACE_SD_PER_H, _HALF_SATURATION_MG_L = 0.6, 0.3
+_SURFACE_SD_PER_H, _HALF_SATURATION_MG_L = 0.6, 0.6
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def prior_of(balance: Balance, x: Floats, setting: Setting) -> Prior:
     # The supply is kLa times the deficit, and saturation is roughly known.
     deficit = max(_SATURATION_MG_L - balance.mean_do, 1)
     mean[KLA], sd[KLA] = supply / deficit, supply / deficit * _SATURATION_SD / deficit
-    do = max(balance.mean_do, _HALF_SATURATION_MG_L)
+    do = max(balance.falling_do, _HALF_SATURATION_MG_L)
     limiting = uptake.mean() * _HALF_SATURATION_MG_L / (do * (do + _HALF_SATURATION_MG_L))
     mean[DAMPING], sd[DAMPING] = limiting / 3, math.hypot(_SURFACE_SD_PER_H / S_PER_H, limiting)
     larger = np.maximum(uptake, np.roll(uptake, 1)) + 0.05 * uptake.mean()  # a drop is as likely as a jump
