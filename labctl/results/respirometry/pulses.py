@@ -15,7 +15,7 @@ from labctl.analysis.dose.figures import (
     unseen_share,
 )
 from labctl.analysis.dose.fit import Fit
-from labctl.analysis.dose.phases import Choice, Scene, fit_acetate, fit_wastewater
+from labctl.analysis.dose.phases import USUAL_LAG_S, Choice, Scene, fit_acetate, fit_wastewater
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, stderr_of
 from labctl.analysis.kinetics import heterotrophic_yield, readily_biodegradable_cod
@@ -48,6 +48,7 @@ _AREA_METHOD = (
 )
 _USUAL_Y_H = Estimate(0.6, 0.5, 0.7)
 _ROUGHEST_Y_H = 0.1  # half the width of its interval
+_FALSE_SATURATION = 2.0  # standard deviations under its prior
 _RIVAL_MATTERS = 0.02
 _LITTLE_UNSEEN, _MUCH_UNSEEN = 0.1, 0.3
 
@@ -266,6 +267,13 @@ def _examine(
     run = _up_to_unknown_dose(run, dose, findings, kla_per_h)
     try:
         choice = fitter(partial(scene_of, run, dose, kla_per_h))
+        if run.aerating is None and (strain := choice.best.strain("saturation_mg_l")) < -_FALSE_SATURATION:
+            # Too short a lag makes brief aerations look long, and a low saturation then makes up for it.
+            slower = replace(run, probe_lag_s=2 * (run.probe_lag_s or USUAL_LAG_S))
+            again = fitter(partial(scene_of, slower, dose, kla_per_h))
+            choice = again if again.best.strain("saturation_mg_l") > strain + 1 else choice
+            if choice.best.strain("saturation_mg_l") < -2 * _FALSE_SATURATION:
+                raise NoFigureError("the times of aeration are unclear: give --aeration or --saturation")
         check(choice.best)
     except NoFigureError as reason:
         return _Examined(evaluate(run, dose, findings, kla_per_h), None, str(reason))

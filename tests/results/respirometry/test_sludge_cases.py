@@ -161,6 +161,15 @@ def test_figures_are_true_of_drawn_physics(tmp_path, analysis, test, fixed, most
         assert (found.given, found.rms < most, found.held >= 0.75) == (4, True, True), (key, found)
 
 
+@pytest.mark.slow
+def test_brief_aerations_behind_a_slow_probe(tmp_path):
+    log = acetate(5008, storage=True, pulses=1)
+    doses = [Dose(time_s, "acetate", cod) for time_s, cod in log.doses]
+    (run,) = runs_of(log.write_csv(tmp_path / "log.csv", air=False), doses, surface_kla_per_h=0)
+    found = analyze_yield([replace(run, probe_lag_s=log.drawn.lag_s / 2)]).estimates
+    assert found["y_sto"].value == pytest.approx(log.drawn.y_sto, abs=0.015)
+
+
 def wastewater_our(hours, tails):
     """20 mg/L of readily biodegradable COD at 3 h, then first-order tails as (mg/L, 1/h). Y_H is 0.6."""
     fine = np.arange(0, hours[-1] - 3, 0.001)
