@@ -191,7 +191,8 @@ class Player:
         return scan
 
     def _handover(self, gap: Event, end_ms: int) -> Handover | None:
-        if self._kept:
+        # A corrected block has kept a state up here that the daemon never had.
+        if self._kept and not self.scan.stand_ins:
             saved_state.load(before := Scan(self.scan.program), self._kept)
         elif found := self._scan_before((self._state_ms(gap) or 0) + 1):
             before = found

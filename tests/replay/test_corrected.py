@@ -35,3 +35,11 @@ def test_also_that_of_a_block_that_doses(day, monkeypatch):
     monkeypatch.setattr(Titration, "step", Titration.rest)
     monkeypatch.setattr(Titration, "method_version", 99)
     assert "line.ph_stat" in assert_identical(day).notes[0]
+
+
+def test_a_session_after_the_correction_goes_on_from_what_the_daemon_had(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(our.Our, "method_version", 1)
+        earlier.setattr(our.Our, "_fit", lambda *_: None)
+        path = simulate(tmp_path / "a.db", 3600)
+    assert_identical(simulate(path, 3600, at_s=3610))
