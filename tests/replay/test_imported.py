@@ -114,7 +114,7 @@ def test_a_log_of_do_alone_gives_ours_and_only_its_own_alarms(tmp_path):
     labctl("import", log, "-o", path, "--rig", "pilot", *maps(DO="resp1.do"))
     done = labctl("replay", path)
     _, count, mean, *_ = row(done.stdout, "resp1.our [mg/L/h]")
-    points = json.loads(labctl("analyze", "our", log, "--probe-lag", "15s", "--json").stdout)["points"]
+    points = json.loads(labctl("analyze", "our", path, "--probe-lag", "15s", "--json").stdout)["points"]
     assert int(count) == len(points) > 20
     assert float(mean) == pytest.approx(np.mean([point["our"] for point in points]), rel=0.005)
     assert {line.split()[1] for line in done.stdout.splitlines() if line.startswith("alarm")} == {

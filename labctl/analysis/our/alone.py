@@ -44,7 +44,8 @@ class Alone:
         # Slow noise tilts a line by its change from end to end, and quick noise by far less.
         tilt = math.sqrt(self._wander @ np.minimum(-2.4 * np.expm1(-spans), 24 / spans)) / span_s
         shared = _LEAST_ERROR * point.our
-        stderr = math.hypot(point.stderr, S_PER_H * tilt, shared)
+        own = math.sqrt(point.stderr**2 - point.shared_stderr**2)  # the lag is known
+        stderr = math.hypot(own, S_PER_H * tilt, shared)
         return (
             replace(point, stderr=stderr, shared_stderr=shared)
             if stderr <= _WORST_ERROR * point.our

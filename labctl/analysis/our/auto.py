@@ -6,7 +6,7 @@ exponential. Where the readings do not follow that shape, the shoulder is left o
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ _MOST_BATCHES = 40
 _FEWEST_FOR_SHOULDER = 12
 _SLOWEST_SHOULDER_S = 60.0
 _UNKNOWN_LAG_S = 25.0
+_SHORT_FALL_DOUBT, _SHORT_FALL_S = 0.45, 60.0
 _TALL_FALL_MG_L = 1.0
 _SHOULDER_GRID = np.geomspace(0.05, 1, 40)
 _HARMLESS_MISFIT = 0.003  # of the height of the fall
@@ -53,6 +54,9 @@ def auto(time_s: Floats, do: Floats, probe_lag_s: float) -> OurPoint | str:
     point = point or _without_shoulder(time_s[straight], do[straight], probe_lag_s, noise, rounding)
     if point.our <= 0:
         return "DO does not fall steadily."
+    # A short fall may be all shoulder and yet look straight, and a stated lag may be out of date.
+    hidden = _SHORT_FALL_DOUBT * math.exp((time_s[0] - time_s[-1]) / _SHORT_FALL_S) * point.our
+    point = replace(point, stderr=math.hypot(point.stderr, hidden), shared_stderr=hidden)
     if point.stderr > _WORST_RELATIVE_ERROR * point.our:
         return too_uneven(point)
     return point

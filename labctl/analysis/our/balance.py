@@ -52,14 +52,16 @@ class Balance:
         self.phase = np.repeat(np.arange(len(phases)), [len(each) - 1 for each in shares])
         self._from, self._to = (np.concatenate([each[cut] for each in shares]) for cut in np.s_[:-1, 1:])
         aerating = np.array([phase.aerating for phase in phases])
-        self._aerating = aerating[self.phase]
+        self.aerating = aerating[self.phase]
         of_bin = np.repeat(np.arange(len(phases)), [len(phase.bins) for phase in phases])
         self.falling_do = float(np.average(do, weights=self.count * (~aerating[of_bin] + 1e-9)))
         since_s = np.maximum(self.time_s - self.switches_s[of_bin], 0)
         self.places = 2 * np.log2(1 + since_s / 4).astype(int) + aerating[of_bin]
         """Bins at much the same place in their teeth have the same number."""
         parts = np.where(aerating, _PARTS[True], _PARTS[False])
-        own_part = ((self._from + self._to) / 2 * parts[self.phase]).astype(int)
+        self.middle = (self._from + self._to) / 2
+        """Of each piece, as a share of its phase."""
+        own_part = (self.middle * parts[self.phase]).astype(int)
         self.part = (np.cumsum(parts) - parts)[self.phase] + own_part
         self.parts_s = np.repeat(lengths_s / parts, parts)
         # The bubbles of a fall are those of the rise before it.
@@ -82,7 +84,7 @@ class Balance:
         from_s, to_s = (share * np.diff(switches_s)[self.phase] for share in (self._from, self._to))
         edges_s, lengths_s = np.append(switches_s[self.phase] + from_s, switches_s[-1]), to_s - from_s
         bubbles_from, bubbles_to = (_decay(each / x[TAIL]) for each in (from_s, to_s))
-        air_s = np.where(self._aerating, lengths_s, x[TAIL] * (bubbles_from - bubbles_to))
+        air_s = np.where(self.aerating, lengths_s, x[TAIL] * (bubbles_from - bubbles_to))
 
         lost = x[KLA] * air_s + x[DAMPING] * lengths_s
         supply = self._supply_so_far @ x[self.supply]
@@ -93,10 +95,10 @@ class Balance:
         # Each of these unknowns acts by adding oxygen to some pieces.
         transfer = supply - x[KLA] * do
         by_tail = bubbles_from * (1 + from_s / x[TAIL]) - bubbles_to * (1 + to_s / x[TAIL])
-        by_shift = transfer * np.where(self._aerating, -1.0 * (from_s == 0), bubbles_from - bubbles_to)
+        by_shift = transfer * np.where(self.aerating, -1.0 * (from_s == 0), bubbles_from - bubbles_to)
         adds = np.zeros((len(edges_s), len(x)))
         adds[0, FIRST_DO] = 1
-        adds[1:, TAIL] = np.where(self._aerating, 0, transfer * by_tail)
+        adds[1:, TAIL] = np.where(self.aerating, 0, transfer * by_tail)
         adds[1:, DELAY] = np.where(self.phase > 0, by_shift, 0)
         adds[1:, KLA], adds[1:, DAMPING] = -air_s * do, -lengths_s * do
         adds[1:, self.uptake] = self.uptake_so_far * -lengths_s[:, None]

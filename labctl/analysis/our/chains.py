@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +11,7 @@ from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
 from labctl.analysis.our.alone import Alone
 from labctl.analysis.our.balance import LAG, TAIL
-from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s, misfit_factor
+from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s, strain
 from labctl.analysis.our.phases import make_phase
 from labctl.analysis.our.point import OurPoint, Rejection
 from labctl.analysis.our.together import Guess, TeethFit, fit_teeth
@@ -20,9 +20,11 @@ from labctl.analysis.our.window import EXHAUSTED_DO_MG_L
 LONGEST_RISE_S = 1800.0
 LEAD_S = 180.0  # of the rises before and after a chain
 _TEETH_IN_WINDOW = 6
-_MOST_SURVEYED, _MOST_GUESSED = 24, 3
+_MOST_SURVEYED, _MOST_GUESSED, _MOST_RECENT = 24, 3, 4  # windows
+_LEAST_WEIGHT = 0.001
+_MOST_DRIFT = 2.0
 _SHORTEST_PHASE_S = 0.1
-_MEMORY_S, _MEMORY_TEETH = 6 * 3600.0, 12  # a probe fouls over days
+_MEMORY_S, _MEMORY_TEETH = 6 * 3600.0, 12
 GUESSES_S = ((15.0, 2.0), (3.0, 8.0), (45.0, 2.0))  # the lag, and the tail of bubbles
 
 
@@ -59,7 +61,7 @@ class ChainsFit:
     """One for each fall of each chain."""
     lags_s: list[tuple[float, Estimate]]
     """The probe's lag, and when it had that, wherever the teeth show it."""
-    misfit_factor: float
+    misfits: bool
 
 
 def can_be_chained(fall_do: Floats) -> bool:
@@ -77,40 +79,45 @@ def fit_chains(chains: Sequence[Chain], setting: Setting) -> ChainsFit:
     windows = [window for chain in chains for window in _windows(chain)]
     surveyed = sorted(set(np.linspace(0, len(windows) - 1, min(len(windows), _MOST_SURVEYED)).astype(int)))
     teeth = np.cumsum([len(window.falls) for window in windows])
-    learnt: dict[int, Evidence] = {}
+    fits: dict[int, TeethFit] = {}
 
     def known(index: int, without: int | None) -> Evidence:
         total = Evidence()
-        for other, evidence in learnt.items():
+        for other, fit in fits.items():
             window = windows[other]
-            weight = weight_of(window.time_s - windows[index].time_s, teeth[other] - teeth[index])
-            total = total.plus(evidence, weight * len(window.falls) / len(window.fitted) * (other != without))
+            apart_s = window.time_s - windows[index].time_s
+            weight = weight_of(apart_s, teeth[other] - teeth[index]) * len(window.falls) / len(window.fitted)
+            if other != without and weight > _LEAST_WEIGHT:
+                total = total.plus(fit.evidence.loosened(setting.drift_s(fit.lag_s, apart_s)), weight)
         return total
 
     def fit(index: int) -> TeethFit:
         so_far = known(index, without=None)
         # A fit can get stuck near where it began, so the first ones are begun from several guesses.
-        is_open = len(learnt) < _MOST_GUESSED and index not in learnt and not measured_lag_s(so_far, setting)
+        is_open = len(fits) < _MOST_GUESSED and index not in fits and not measured_lag_s(so_far, setting)
         guesses_s = GUESSES_S if is_open else [tuple(likeliest(so_far, setting)[[LAG, TAIL]])]
         return _fit(windows[index], known(index, without=index), setting, guesses_s)
 
-    fits = {}
     for index in surveyed:
         fits[index] = fit(index)
-        learnt[index] = fits[index].evidence
+    while setting.drift < _MOST_DRIFT and len(fits) > 1:
+        strains = [strain(each.evidence, known(index, index), setting) for index, each in fits.items()]
+        if sum(strains) < len(fits) + 3 * math.sqrt(2 * len(fits)):
+            break
+        setting = replace(setting, drift=3 * setting.drift)
     outcomes: list[OurPoint | Rejection | None] = []
     for index, window in enumerate(windows):
-        if index not in learnt and (points := _alone(window, Alone(known(index, None), setting))):
+        if index not in fits and (points := _alone(window, Alone(known(index, None), setting))):
             outcomes += points
             continue
-        if index != surveyed[-1]:  # which has been fitted with all that is known
+        if len(windows) > 1:  # or it has been fitted with all that is known
             fits[index] = fit(index)
-        if index in learnt:
-            learnt[index] = fits[index].evidence
         outcomes += [fits[index].outcomes[window.fitted.index(fall)] for fall in window.falls]
+        for old in [other for other in fits if other not in surveyed][:-_MOST_RECENT]:
+            del fits[old]
     lags = ((windows[index].time_s, measured_lag_s(known(index, None), setting)) for index in surveyed)
-    worst = max((misfit_factor(known(index, None)) for index in surveyed), default=1)
-    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag], worst)
+    misfits = 3 * sum(fits[index].misfits for index in surveyed) > len(surveyed)
+    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag], misfits)
 
 
 def _windows(chain: Chain) -> Iterator[_Window]:

@@ -26,6 +26,8 @@ _USUAL = {LAG: (25.0, 35.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean
 _DELAY_SD_S = 1.5
 _IN_STEP, _ANYWHERE = 0.08, 0.17  # switches that fall anywhere between two rows scatter by 0.29 steps
 _STATED_SD_S, _STATED_SHARE = 3.0, 0.15  # the bubbles add a lag of their own to that of the probe
+LEAP_S = 60.0  # by which the lag may change at once, as when the probe is cleaned
+_LONGEST_TAIL_S = 12.0
 _LEAST_LAG_SD_S, _LEAST_LAG_SHARE = 0.3, 0.01
 _WORST_LAG_SD_S, _WORST_LAG_SHARE = 3.0, 0.25
 
@@ -40,6 +42,12 @@ class Evidence:
     def plus(self, other: "Evidence", weight: float = 1.0) -> "Evidence":
         return Evidence(self.response + weight * other.response, self.scatter + weight * other.scatter)
 
+    def loosened(self, sd_s: float) -> "Evidence":
+        """What this still tells, once the lag may have changed by so much."""
+        variance, row = sd_s**2, self.response[LAG]
+        lost = np.outer(row[:-1], row) * variance / (1 + variance * max(row[LAG], 0))
+        return Evidence(self.response - lost, self.scatter)
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -51,6 +59,11 @@ class Setting:
     """The air may have switched this long before the log says so."""
     rounding_mg_l: float
     air_is_logged: bool = True
+    drift: float = 0.08
+    """The probe fouls, so that its lag wanders by this share in an hour."""
+
+    def drift_s(self, lag_s: float, apart_s: float) -> float:
+        return self.drift * (lag_s + _STATED_SD_S) * math.sqrt(abs(apart_s) / 3600)
 
 
 def variances_of(scatter: Floats, setting: Setting) -> Floats:
@@ -110,13 +123,26 @@ def measured_lag_s(evidence: Evidence, setting: Setting) -> Estimate | None:
     """The lag that the teeth show, whatever was stated. None if they leave it open."""
     equations = evidence.response + _usual(evidence, setting)
     covariance = inverse(equations[:, :-1])
-    lag_s = max(float(within_bounds(covariance @ equations[:, -1], covariance)[LAG]), 0)
-    sd_s = math.sqrt(
-        misfit_factor(evidence) * covariance[LAG, LAG] + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2
-    )
-    if sd_s > _WORST_LAG_SD_S + _WORST_LAG_SHARE * lag_s:
+    lag_s, tail_s = within_bounds(covariance @ equations[:, -1], covariance)[[LAG, TAIL]].tolist()
+    variance = misfit_factor(evidence) * covariance[LAG, LAG]
+    sd_s = math.sqrt(variance + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2)
+    # After brief bursts of air, a slow probe and a long tail look alike, and bubbles do not last so long.
+    beyond_s = max(tail_s - _LONGEST_TAIL_S, 0)
+    if sd_s > _WORST_LAG_SD_S + _WORST_LAG_SHARE * (lag_s + beyond_s):
         return None
+    lag_s, sd_s = lag_s + beyond_s, math.hypot(sd_s, beyond_s / 2)
     return Estimate(lag_s, max(lag_s - 1.96 * sd_s, 0), lag_s + 1.96 * sd_s, "s", "Probe lag")
+
+
+def strain(own: Evidence, known: Evidence, setting: Setting) -> float:
+    """The χ² of the difference between the lag that some teeth show by themselves and that which is known."""
+    lags, variances = [], []
+    for before in (known, known.loosened(LEAP_S)):
+        equations = normal_equations(before, setting) + own.response
+        covariance = inverse(equations[:, :-1])
+        lags.append(covariance[LAG] @ equations[:, -1])
+        variances.append(covariance[LAG, LAG])
+    return float((lags[1] - lags[0]) ** 2 / (variances[1] - variances[0] + _LEAST_LAG_SD_S**2))
 
 
 def contradicts(measured: Estimate | None, stated_s: float) -> bool:

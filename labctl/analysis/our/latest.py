@@ -10,7 +10,7 @@ from labctl.analysis.fitting import median
 from labctl.analysis.our.alone import Alone
 from labctl.analysis.our.balance import LAG, TAIL
 from labctl.analysis.our.chains import GUESSES_S, LEAD_S, LONGEST_RISE_S, can_be_chained, weight_of
-from labctl.analysis.our.evidence import Evidence, Setting, likeliest, measured_lag_s
+from labctl.analysis.our.evidence import LEAP_S, Evidence, Setting, likeliest, measured_lag_s
 from labctl.analysis.our.one_fall import fit_fall
 from labctl.analysis.our.phases import Phase, make_phase
 from labctl.analysis.our.point import OurPoint, Rejection
@@ -57,7 +57,10 @@ class Recent:
     ) -> tuple[OurPoint | Rejection, Estimate | None]:
         """The OUR of a fall, and the lag as it now stands. What the fall tells of the probe is remembered."""
         known = Evidence(np.array(self.response), np.array(self.scatter))
-        known = Evidence().plus(known, weight_of(span_s[1] - self.learnt_s, 1))
+        apart_s = span_s[1] - self.learnt_s
+        known = Evidence().plus(
+            known.loosened(setting.drift_s(self.lag_s or 0, apart_s)), weight_of(apart_s, 1)
+        )
         outcome: OurPoint | Rejection | None = None
         if self.last_our and self.quick_ones < _MOST_QUICK:
             outcome = Alone(known, setting).point(time_s, do, self.last_our)
@@ -68,6 +71,7 @@ class Recent:
             guesses_s = [likeliest(known, setting)[[LAG, TAIL]]] if known.response.any() else GUESSES_S
             guesses = [Guess(lag_s, tail_s, np.zeros(len(phases) - 1)) for lag_s, tail_s in guesses_s]
             fit = fit_teeth(phases, known, setting, guesses)
+            known = known.loosened(LEAP_S * fit.leapt)
             outcome, known = fit.outcomes[-1], known.plus(fit.evidence, weight if len(phases) > 2 else 1)
         lag = measured_lag_s(known, setting)
         self.response, self.scatter = known.response.tolist(), known.scatter.tolist()

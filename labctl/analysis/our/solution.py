@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _LEAST_ERROR = 0.002  # for what the balance leaves out
 _STRAIGHT_ERROR = 0.1  # the doubt that the probe leaves is worked out as if linear, which fails about here
 _SLOW_LOGGER_S, _LONG_FALL_S, _LOST_PROBE = 40.0, 240.0, 0.05
 _MOST_MARGIN = 0.12  # of a fall
+_SPEEDING_DOUBT, _WORST_SPEEDING = 0.6, 0.5
 _LEAST_DROP_MG_L = 0.08
 _WORST_MISFIT = 0.1  # of the height of a tooth
 
@@ -45,7 +47,7 @@ class Solution:
             point
             and setting.step_s > _SLOW_LOGGER_S
             and point.end_s - point.start_s > _LONG_FALL_S
-            and point.shared_stderr > _LOST_PROBE * point.our
+            and point.stderr > _LOST_PROBE * point.our
         ):
             return None  # the readings are too few to show the probe, and so long a fall needs little of it
         if point is None:
@@ -87,12 +89,16 @@ class Solution:
         gradient = np.zeros(len(self.x))
         gradient[balance.uptake], gradient[DAMPING] = shares @ balance.uptake_so_far, shares @ self.trial.do
         our = float(gradient @ self.x)
+        if self.speeding > _WORST_SPEEDING * our:
+            return None
         moved = self.covariance @ gradient
         from_probe = float(moved[RESPONSE] @ inverse(self.covariance[RESPONSE, RESPONSE]) @ moved[RESPONSE])
         own = max(float(gradient @ moved) - from_probe, 0)
         shared = self.misfit_factor * max(from_probe, 0)
         shared *= (1 + min(math.sqrt(shared) / (_STRAIGHT_ERROR * abs(our) + 1e-12), 0.7)) ** 2
-        shared += (_LEAST_ERROR * our) ** 2
+        drift_s = setting.drift_s(self.x[LAG], (start_s + end_s) / 2 - balance.time_s.mean()) / 2
+        own += (drift_s * moved[LAG] / self.covariance[LAG, LAG]) ** 2
+        shared += (_LEAST_ERROR * our) ** 2 + (_SPEEDING_DOUBT * self.speeding) ** 2
         own += self._misplaced_mg_l(balance.part[pieces], setting) ** 2 / (end_s - start_s) ** 2
         return OurPoint(
             (start_s + end_s) / 2,
@@ -105,6 +111,16 @@ class Solution:
             float(gradient[DAMPING] + balance.mean_do),
             S_PER_H * math.sqrt(shared),
         )
+
+    @cached_property
+    def speeding(self) -> float:
+        """How much the uptake seems to grow in every fall. No sludge does that, but a probe may creep."""
+        balance = self.balance
+        uptake = balance.uptake_so_far @ self.x[balance.uptake] + self.x[DAMPING] * self.trial.do
+        falls = [balance.phase == phase for phase in np.unique(balance.phase[~balance.aerating])]
+        early, late = np.array([np.interp((0.15, 0.8), balance.middle[at], uptake[at]) for at in falls]).T
+        rises = np.minimum(late[:-1] - early[:-1], late[:-1] - early[1:])
+        return max(float(np.median(rises)), 0) if len(rises) > 1 else 0.0
 
     def _misplaced_mg_l(self, parts: Floats, setting: Setting) -> float:
         """A jump of the uptake may lie a little before or after where the parts put it."""

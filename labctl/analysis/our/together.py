@@ -3,13 +3,14 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from labctl.analysis.fitting import Floats
 from labctl.analysis.our.balance import DELAY, FIRST_DO, KLA, LAG, TAIL, Balance
 from labctl.analysis.our.evidence import (
+    LEAP_S,
     RESPONSE,
     Evidence,
     Setting,
@@ -17,10 +18,11 @@ from labctl.analysis.our.evidence import (
     likeliest,
     misfit_factor,
     normal_equations,
+    strain,
     within_bounds,
 )
 from labctl.analysis.our.phases import Phase
-from labctl.analysis.our.point import OurPoint, Rejection
+from labctl.analysis.our.point import S_PER_H, OurPoint, Rejection
 from labctl.analysis.our.scatter import Scatter, prior_of
 from labctl.analysis.our.solution import Solution
 
@@ -28,6 +30,8 @@ _MOST_ROUNDS = 20
 _FEWEST_BINS = 8
 _ROUGH_ROUNDS = 5
 _MOST_STRAIN = 0.3
+_SUSPECT, _RULED_OUT = 5.0, 10.0  # χ²
+_WORST_MISFIT_FACTOR, _WORST_SPEEDING = 4.0, 0.06
 _SETTLED = 0.3  # of a standard error
 
 
@@ -38,6 +42,11 @@ class TeethFit:
     evidence: Evidence = field(default_factory=Evidence)
     surprise: float = math.inf
     """Minus twice the logarithm of the odds of these readings. The better of two fits has less."""
+    lag_s: float = 0.0
+    misfits: bool = False
+    """Whether every tooth strays from the balance in the same way."""
+    leapt: bool = False
+    """Whether these teeth rule out the lag that was known, so that they were fitted without it."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,17 @@ def fit_teeth(
     phases: Sequence[Phase], known: Evidence, setting: Setting, guesses: Sequence[Guess]
 ) -> TeethFit:
     """The best fit of phases that follow one another, given what is `known` from other teeth."""
+    fit = _best(phases, known, setting, guesses)
+    if not known.response.any() or (
+        fit.evidence.response.any() and strain(fit.evidence, known, setting) < _SUSPECT
+    ):
+        return fit
+    # A fit that is held to a wrong lag blames the noise and the uptake, so only a free one can tell.
+    free = _best(phases, known.loosened(LEAP_S), setting, guesses)
+    return replace(free, leapt=True) if strain(free.evidence, known, setting) > _RULED_OUT else fit
+
+
+def _best(phases: Sequence[Phase], known: Evidence, setting: Setting, guesses: Sequence[Guess]) -> TeethFit:
     fits = [TeethFit([None] * sum(not phase.aerating for phase in phases))]
     for guess in guesses if sum(len(phase.bins) for phase in phases) >= _FEWEST_BINS else ():
         # Readings that are nothing like teeth can lead anywhere.
@@ -108,8 +128,12 @@ def _fit(phases: Sequence[Phase], known: Evidence, setting: Setting, guess: Gues
     surprise = misfit @ weights @ misfit + scatter.surprise(x - prior.mean)
     surprise += x[RESPONSE] @ (before[:, :-1] @ x[RESPONSE] - 2 * before[:, -1])
     surprise -= np.linalg.slogdet(weights)[1] + np.linalg.slogdet(covariance)[1]
-    holds = 2 * sum(isinstance(outcome, OurPoint) for outcome in outcomes) > len(outcomes)
-    return TeethFit(outcomes, learnt if holds else Evidence(), float(surprise))
+    rates = [outcome.our / S_PER_H for outcome in outcomes if isinstance(outcome, OurPoint)]
+    holds = 2 * len(rates) > len(outcomes)
+    misfits = solution.misfit_factor > _WORST_MISFIT_FACTOR or solution.speeding > _WORST_SPEEDING * max(
+        rates, default=0
+    )
+    return TeethFit(outcomes, learnt if holds else Evidence(), float(surprise), float(x[LAG]), misfits)
 
 
 def _pull_of_scale(changes: Floats, weights: Floats) -> Floats:

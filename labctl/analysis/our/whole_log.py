@@ -20,7 +20,7 @@ from labctl.analysis.our.window import FEWEST_READINGS
 _SLOWEST_MG_L_H = 0.3
 _HARMLESS_GAP_S = 15.0
 _FEWEST_BY_SHAPE = 3  # teeth in a chain whose air is not logged
-_NO_CHAINS = ChainsFit([], [], 1.0)
+_NO_CHAINS = ChainsFit([], [], False)
 
 Outcome = OurPoint | Rejection
 
@@ -31,8 +31,8 @@ class LogFit:
     rejected: list[Rejection]
     lags_s: list[tuple[float, Estimate]] = field(default_factory=list)
     """The probe's lag, and when it had that, wherever the teeth show it."""
-    misfit_factor: float = 1.0
-    """By how much the variances that the points share were widened, for a misfit that each tooth repeats."""
+    misfits: bool = False
+    """Whether the teeth stray from the balance in the same way. The standard errors allow for that."""
 
 
 def fit_log(
@@ -87,7 +87,7 @@ def fit_whole_log(
 def _sorted(outcomes: Sequence[Outcome], chained: ChainsFit) -> LogFit:
     points = [outcome for outcome in outcomes if isinstance(outcome, OurPoint)]
     rejected = [outcome for outcome in outcomes if isinstance(outcome, Rejection)]
-    return LogFit(points, rejected, chained.lags_s, chained.misfit_factor)
+    return LogFit(points, rejected, chained.lags_s, chained.misfits)
 
 
 def _screened(outcome: Outcome | str) -> OurPoint | str:

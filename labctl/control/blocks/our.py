@@ -89,9 +89,13 @@ class Our(Block[OurState]):
         if self.method != "auto":
             return False
         reads = self.falling.reads
-        on = [name for name in reads if io.values[name] is True]
-        on = [name for name in on if self.falling.is_ruled_out(io.values, reads - {name})]
-        return any(len(reads) == 1 or re.search("air|aerat|blow", name.partition(".")[2]) for name in on)
+        switches = [name for name in reads if isinstance(io.values[name], bool)]
+        switches = [
+            name for name in switches if self.falling.is_ruled_out({**io.values, name: True}, reads - {name})
+        ]
+        if len(switches) > 1:
+            switches = [name for name in switches if re.search("air|aerat|blow", name.partition(".")[2])]
+        return any(io.values[name] for name in switches)
 
     def _end_phase(self, state: OurState, io: Io) -> None:
         if state.time_s:

@@ -57,6 +57,15 @@ def _bounds(point: OurPoint, surface: Surface | None) -> dict[str, float]:
 def surface_warnings(found: Respirogram) -> list[str]:
     if found.surface is None or not found.points:
         return []
+    highest_mg_l, saturation_mg_l = (
+        max(point.do_mg_l for point in found.points),
+        found.surface.saturation_mg_l,
+    )
+    if found.surface.kla_per_h and highest_mg_l > saturation_mg_l:
+        return [
+            f"DO is up to {highest_mg_l:.1f} mg/L, above the saturation of {saturation_mg_l:.1f} mg/L, "
+            "so the surface is taken to lose oxygen, and OUR is lowered. Check --saturation."
+        ]
     share = statistics.median(found.surface.most_hidden(point) / point.our for point in found.points)
     warning = (
         f"In an open vessel, oxygen through the surface can hide up to {share:.0%} more uptake. The upper "

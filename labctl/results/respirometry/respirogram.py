@@ -24,8 +24,12 @@ from labctl.tables.choose import AERATION, DO, TEMPERATURE, Wanted
 NO_AERATION = "none"
 _AIR_OFF_SHARE = 0.05  # of a flow's usual top: a meter seldom reads exactly zero
 _BRIEF_FIT_S = 120.0
-_WORST_MISFIT_FACTOR = 4.0
 _WARMEST_C = 50.0
+_FEW_FALLS = 3
+_AIR_UNKNOWN = (
+    "The log does not say that the air was off, and so few falls do not show it. If the air was on, "
+    "these slopes are not the OUR: give --kla."
+)
 
 
 @dataclass(frozen=True)
@@ -86,16 +90,17 @@ def respirogram(
     warnings = (
         *source.missing(start_s, end_s),
         *(_lag_warnings(fit, lag, probe_lag_s) if method == "auto" else ()),
+        *([_AIR_UNKNOWN] if state is None and lag is None and 0 < len(points) <= _FEW_FALLS else ()),
     )
     lag_s = lag.value if lag else probe_lag_s
     return Respirogram(trace, method, lag_s, points, fit.rejected, aerating, warnings, surface, lag)
 
 
 def _lag_warnings(fit: LogFit, lag: Estimate | None, stated_s: float) -> Iterator[str]:
-    if fit.points and fit.misfit_factor > _WORST_MISFIT_FACTOR:
+    if fit.points and fit.misfits:
         yield (
             "Every tooth strays from the oxygen balance in the same way, as when bubbles touch the probe "
-            "or the vessel mixes slowly. The intervals are widened for that. Trust long falls the most."
+            "or its reading creeps. The intervals are widened for that. Trust long falls the most."
         )
     if lag is None:
         brief = sum(point.end_s - point.start_s < _BRIEF_FIT_S for point in fit.points)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from labctl.analysis.our.whole_log import fit_log
+from labctl.analysis.our.latest import Recent, setting_of
+from labctl.analysis.our.one_fall import fit_fall
+from labctl.analysis.our.whole_log import fit_log, fit_whole_log
 from support.teeth import rms_error, saw_tooth
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -133,3 +135,63 @@ def test_short_falls_from_a_plateau_allow_for_the_probe(lag_s, off_s):
         do.append(read)
     points, _ = fit_log(np.arange(len(do)), np.round(do + noise(0.01, len(do)), 2))
     assert [point.our for point in points[:3]] == pytest.approx([40] * 3, rel=0.04)
+
+
+def on_a_timer(lag_s, duration_s=6000, creep=0.0, off_s=90):
+    """Time, readings and air of a vessel that takes up 40 mg/L/h. The lag is a function of time."""
+    true = read = slow = 5.0
+    rows = []
+    for second in range(duration_s):
+        air = second % (2 * off_s) < off_s
+        rows.append((second, (1 - creep) * read + creep * slow, air))
+        true += (20 * air * (9 - true) - 40) / 3600
+        read += (true - read) / lag_s(second)
+        slow += (read - slow) / 120
+    t, do, air = np.array(rows).T
+    return t, np.round(do + noise(0.01, len(t)), 2), air
+
+
+def covered(points, our):
+    return np.mean([abs(point.our - our) < 2 * point.stderr for point in points])
+
+
+@pytest.mark.parametrize(
+    "lag_s", [lambda t: 15 + t / 200, lambda t: 45 if t < 3000 else 15], ids=["fouling", "cleaned"]
+)
+def test_a_lag_that_changes_is_followed(lag_s):
+    fit = fit_whole_log(*on_a_timer(lag_s), "auto", 0)
+    assert [fit.lags_s[at][1].value for at in (0, -1)] == pytest.approx([lag_s(500), lag_s(5500)], abs=4)
+    assert np.median([abs(point.our - 40) for point in fit.points]) < 1.2
+    assert covered(fit.points, 40) >= 0.85
+
+
+def test_a_probe_that_creeps_is_flagged():
+    fit = fit_whole_log(*on_a_timer(lambda _: 10, 3000, creep=0.2, off_s=200), "auto", 0)
+    assert fit.misfits
+    assert covered(fit.points, 40) >= 0.85
+
+
+def test_a_meter_that_tops_out_leaves_the_straight_part():
+    t, do, air = on_a_timer(lambda _: 20, 3600, off_s=300)
+    points, _ = fit_log(t, np.minimum(do, 5.2), air)
+    assert [point.our for point in points] == pytest.approx([40] * 6, rel=0.03)
+
+
+def test_one_short_fall_carries_the_doubt_of_its_lag():
+    t, do, _ = on_a_timer(lambda _: 25, 900, off_s=80)
+    point = fit_fall(t[720:800], do[720:800])
+    assert point.our < 38 and covered([point], 40)
+
+
+@pytest.mark.parametrize(("before_s", "after_s"), [(45, 15), (15, 35)])
+def test_the_daemon_is_right_again_three_teeth_after_the_lag_leaps(before_s, after_s):
+    t, do, _ = on_a_timer(lambda second: before_s if second < 3600 else after_s, 5400)
+    recent, found = Recent(), []
+    for start in range(0, 5400, 90):
+        phase = t[start : start + 90].tolist(), do[start : start + 90].tolist(), (start, start + 90)
+        if start % 180:
+            found.append(recent.fit(*phase, setting_of(phase[1], 0, 1))[0])
+        recent.add(*phase, air=not start % 180)
+    assert [point.our for point in found[23:]] == pytest.approx([40] * 7, rel=0.06)
+    assert covered(found[23:], 40) == 1
+    assert recent.lag_s == pytest.approx(after_s, abs=3)

@@ -8,6 +8,7 @@ import pytest
 from labctl.control import saved_state
 from labctl.control.scan import Scan
 from labctl.recording.reader import Recording
+from labctl.rig.load import parse_rig
 from support import labctl
 from support.recipes import RecipeRig, rig_with
 from support.replays import assert_identical, simulate
@@ -121,3 +122,24 @@ def test_the_lag_is_named_after_the_our():
     names = 'stderr = "r_stderr"\nready = "r_ready"'
     assert "resp1.r_probe_lag" in line(f"{STATED}\n{second}\n{names}").rig.signals
     assert "resp1.tau" in line('lag = "tau"').rig.signals
+
+
+def test_the_air_need_not_be_named_like_air():
+    text = """name = "beaker"
+    devices.meter = { driver = "atlas-do", port = "/dev/serial/by-id/meter" }
+    devices.relays = { driver = "modbus", profile = "waveshare-relay", port = "/dev/serial/by-id/relays" }
+    [apparatus.b]
+    inputs.do = { device = "meter", channel = "oxygen", unit = "mg/L" }
+    outputs.valve = { device = "relays", channel = "relay1", safe = "on" }
+    blocks.our = { type = "our", do = "do", falling = "not valve and do > 1 mg/L" }
+    blocks.saw = { type = "band", input = "do", output = "valve", low = "4 mg/L", high = "4.5 mg/L" }
+    """
+    scan, true, read = Scan(parse_rig({"beaker.toml": text}).program), 4.0, 4.0
+    for second in range(1500):
+        scan.step(
+            1000 * second, {"b.do": round(read, 3), "rig.meter_online": True, "rig.relays_online": True}
+        )
+        true += (25 * scan.io.values["b.valve"] * (9 - true) - 40) / 3600
+        read += (true - read) / 30
+    assert scan.io.values["b.our_probe_lag"] == pytest.approx(30, abs=3)
+    assert scan.io.values["b.our"] == pytest.approx(40, rel=0.03)

@@ -3,6 +3,7 @@
 import csv
 import statistics
 
+import numpy as np
 import pytest
 
 from labctl.results.respirometry.respirogram import respirogram
@@ -57,10 +58,19 @@ def test_every_real_fall_is_found_and_nothing_else(name, first_row_s, falls):
 def test_short_teeth_of_real_sludge_agree_with_the_long_falls_beside_them():
     points = analysed("sludge_onoff_labview_do1.lvm").points
     assert len(points) == 42
-    # The reference slopes are those of the readings: 19 for the five low teeth, and 30 for the next four.
-    short, long = (statistics.median(point.our for point in some) for some in (points[32:37], points[37:41]))
-    assert short == pytest.approx(long, rel=0.12)
-    assert long == pytest.approx(29.8, rel=0.1)
+    # The reference slopes are those of the readings: 23 for the short teeth, 19 for the five low ones, and
+    # 30 for the next four. The low ones lie at 0.8 mg/L and the others at 1, so oxygen limits them more.
+    short, low, long = (
+        statistics.median(point.our for point in points[rows]) for rows in np.s_[:32, 32:37, 37:41]
+    )
+    assert short == pytest.approx(long, rel=0.08)
+    assert 0.8 * long < low < long
+    assert 29.8 < long < 1.2 * 29.8  # their slopes are not corrected for the lag either
+
+
+def test_two_excerpts_of_one_test_do_not_contradict_each_other_on_its_probe():
+    low, high = (analysed(f"sludge_onoff_labview_{name}.lvm").measured_lag_s for name in ("do1", "do5"))
+    assert low.low < high.value < low.high
 
 
 def test_real_sludge_keeps_the_slopes_of_its_long_falls_and_exceeds_those_of_its_short_ones():

@@ -129,7 +129,8 @@ def test_short_falls_with_no_known_lag_come_with_a_warning(tmp_path):
     done = labctl("analyze", "our", path, "--aeration", "none", "--to", "5min", "--json")
     assert "read low" in done.stderr
     assert "read low" in json.loads(done.stdout)["warnings"][0]
-    assert analysed(path, aeration="none", probe_lag_s=25, end_s=300)[0].warnings == ()
+    (warning,) = analysed(path, aeration="none", probe_lag_s=25, end_s=300)[0].warnings
+    assert "If the air was on" in warning
 
 
 def test_a_recording_is_analysed_by_the_method_that_it_used(recording):
