@@ -1,6 +1,7 @@
 """Logs of the tests of a vessel, from physics that is drawn at random and integrated in small steps."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -101,7 +102,8 @@ def run_of(log, air=True, probe_lag_s=0.0):
     time_s, do, aerating = (np.asarray(column, float) for column in log)
     trace, none = Trace("DO", "mg/L", time_s, do), np.empty(0)
     points = Points(none, none, none)
-    return RespirometerRun("", 0, time_s[-1], points, trace, aerating if air else None, probe_lag_s, 20.0)
+    run = RespirometerRun("", 0, time_s[-1], points, trace, aerating if air else None, probe_lag_s, 20.0)
+    return replace(run, stated_lag_s=probe_lag_s)
 
 
 def write_csv(path, log, air=True):

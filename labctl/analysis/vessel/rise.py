@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import exprel
 
 from labctl.analysis.aeration import fit_reaeration
 from labctl.analysis.estimate import Estimate
@@ -14,6 +15,7 @@ from labctl.analysis.our.readings import rounding_sd
 from labctl.analysis.vessel.curves import DoFit, fit_do
 
 _LAGS_S = (4.0, 8.0, 12.0, 17.0, 23.0, 30.0, 38.0, 48.0, 60.0)
+_FOULED_LAGS_S = (70.0, 80.0, 90.0, 100.0, 110.0, 120.0)
 _SLOWEST_PROBE = 0.8  # of 1 / kLa: beyond it, the two exponentials would change places
 _LEAST_ERROR = 0.003  # what one exponential leaves of a probe with two stages
 _LAG_DOUBT, _MOST_AGAINST_LAG = 0.3, 6.0
@@ -35,20 +37,24 @@ def fit_rise(time_s: Floats, do: Floats, probe_lag_s: float = 0.0) -> Rise:
     elapsed_s = time_s - time_s[0]
 
     def model(lag_s: float, p: Floats) -> Floats:
-        return np.asarray(
-            p[1] - p[2] * np.exp(-p[0] * elapsed_s / S_PER_H) + p[3] * np.exp(-elapsed_s / lag_s)
-        )
+        liquid, probe = p[0] * elapsed_s / S_PER_H, elapsed_s / lag_s
+        # The difference of the two exponentials, in a form that lets kLa pass 1 / lag during the search.
+        delayed = probe * np.exp(-np.minimum(liquid, probe)) * exprel(-np.abs(liquid - probe))
+        return np.asarray(p[1] - p[2] * np.exp(-liquid) - p[3] * delayed)
 
     kla, level = rough.kla_per_h.value, rough.level_mg_l.value
-    lags = [lag for lag in _LAGS_S if lag == _LAGS_S[0] or lag < _SLOWEST_PROBE * S_PER_H / kla]
-    shapes = dict.fromkeys(lags, 0.0)
-    if probe_lag_s:
-        shapes = {
-            lag: min((math.log(lag / probe_lag_s) / _LAG_DOUBT) ** 2, _MOST_AGAINST_LAG)
-            for lag in (*lags, probe_lag_s)
-        }
     start = (kla, level, level - float(do[0]), 0.01)
-    fit = fit_do(time_s, do, model, start, (0.01, 0, 0, -60), (1e4, 60, 600, 600), shapes)
+    for tried in (_LAGS_S, _LAGS_S + _FOULED_LAGS_S):
+        lags = [lag for lag in tried if lag == _LAGS_S[0] or lag < _SLOWEST_PROBE * S_PER_H / kla]
+        shapes = dict.fromkeys(lags, 0.0)
+        if probe_lag_s:
+            shapes = {
+                lag: min((math.log(lag / probe_lag_s) / _LAG_DOUBT) ** 2, _MOST_AGAINST_LAG)
+                for lag in (*lags, probe_lag_s)
+            }
+        fit = fit_do(time_s, do, model, start, (0.01, 0, 0, -600), (1e4, 60, 600, 600), shapes)
+        if fit.shape != _LAGS_S[-1]:
+            break
     level_mg_l = at_least(fit.estimate(lambda _, p: p[1]), rounding_sd(do))
     first, last = fit.fitted_mg_l[[0, -1]].tolist()
     kla_per_h = at_least(fit.estimate(lambda _, p: p[0]), _LEAST_ERROR * kla)

@@ -133,7 +133,7 @@ def sludge_saturation_mg_l(found: AirOff, kla_on_per_h: Estimate, level_mg_l: Es
 def water_kla_per_h(found: AirOff, saturation_mg_l: Estimate) -> tuple[Estimate, bool]:
     """kLa, and whether DO heads for saturation. If it does, slope over deficit is better than the bend."""
     by_bend, rise = found.kla_per_h, float(np.ptp(found.fit.fitted_mg_l))
-    if saturation_mg_l.value - found.do_mg_l < 2 * _LEAST_CHANGE_MG_L:
+    if (saturation_mg_l.low or 0) - found.do_mg_l < 2 * _LEAST_CHANGE_MG_L:
         if rise < _LEAST_CHANGE_MG_L:
             raise NoFigureError("DO stays too near saturation while the air is off")
         return by_bend, True

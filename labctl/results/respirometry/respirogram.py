@@ -45,6 +45,7 @@ class Respirogram:
     warnings: tuple[str, ...] = ()
     surface: Surface | None = None
     measured_lag_s: Estimate | None = None
+    stated_lag_s: float = 0.0
 
 
 def respirogram(
@@ -93,7 +94,9 @@ def respirogram(
         *([_AIR_UNKNOWN] if state is None and lag is None and 0 < len(points) <= _FEW_FALLS else ()),
     )
     lag_s = lag.value if lag else probe_lag_s
-    return Respirogram(trace, method, lag_s, points, fit.rejected, aerating, warnings, surface, lag)
+    return Respirogram(
+        trace, method, lag_s, points, fit.rejected, aerating, warnings, surface, lag, probe_lag_s
+    )
 
 
 def _lag_warnings(fit: LogFit, lag: Estimate | None, stated_s: float) -> Iterator[str]:

@@ -92,6 +92,8 @@ class RespirometerRun:
     """`points` are corrected for it if its kLa is known. None for a log of OUR alone."""
     scale_error: float = 0.0
     """The relative standard error that all of `points` share, from doubt about the probe."""
+    stated_lag_s: float = 0.0
+    """By the user or the rig file, whereas `probe_lag_s` follows the teeth."""
 
     def additions(self) -> list[list[Dose]]:
         """The doses in order, with those that went in together in one list."""
@@ -220,6 +222,7 @@ def _read_run(
         source.is_simulated,
         dose_warning(own),
         surface=found.surface,
+        stated_lag_s=found.stated_lag_s,
         scale_error=median(np.array([p.shared_stderr / p.our for p in found.points] or [0.0])),
     )
 

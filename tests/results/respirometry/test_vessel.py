@@ -123,6 +123,33 @@ def test_kla_outlives_a_wrong_lag():
     assert holds(analyze_kla([run_of(reaeration(p), probe_lag_s=15)]).estimates["kla"], 30)
 
 
+@pytest.mark.parametrize(
+    ("kla", "lag_s", "stated"), [(100, 50, "50s"), (100, 50, "15s"), (100, 50, None), (25, 100, None)]
+)
+def test_kla_is_not_taken_for_a_slow_probe(tmp_path, kla, lag_s, stated):
+    p = draw(1, **QUIET | {"lag_s": lag_s}, second_share=0, kla_per_h=kla)
+    path = write_csv(tmp_path / "rise.csv", reaeration(p))
+    options = ("--probe-lag", stated) if stated else ()
+    report = json.loads(labctl("analyze", "kla", path, "--json", *options).stdout)
+    assert report["results"]["kla"]["low"] < kla < (report["results"]["kla"]["high"] or math.inf)
+    assert any("hard to tell" in each for each in report["warnings"]) == (kla == 100 and stated != "50s")
+
+
+def test_a_level_that_may_be_saturation_is_no_sealed_vessel():
+    result = analyze_surface([run_of((np.arange(3000), np.full(3000, 8), np.zeros(3000)), air=False)])
+    assert not figures(result) and warns(result, "too near saturation")
+
+
+def test_a_lone_rise_is_questioned_as_a_step_if_the_air_is_not_known():
+    log = vessel(draw(1, **QUIET, kla_per_h=40), 1, [(False, 300, 0), (True, 900, 0)], lambda _: 0.5)
+    assert warns(analyze_probe([run_of(log, air=False)]), "aeration")
+
+
+def test_no_stage_of_a_probe_is_under_zero():
+    found = analyze_probe([run_of(steps(draw(1, **QUIET, second_share=0), 2))]).estimates["second_stage"]
+    assert found.low == 0 < found.high
+
+
 @pytest.mark.parametrize("share", [0, 0.35])
 def test_a_probe_of_one_stage_or_two(share):
     p = draw(1, **QUIET, second_share=share)

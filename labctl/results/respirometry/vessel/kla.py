@@ -1,5 +1,6 @@
 """`labctl analyze kla`: oxygen transfer with the air on."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -17,7 +18,8 @@ from labctl.results.result import Result
 
 _LEAST_SEEN = 0.8
 _WORST_ERROR = 0.25
-_FAST_FOR_PROBE_S = 120.0  # 1 / kLa
+_FAST_FOR_PROBE_S, _AS_FAST_AS_PROBE_S = 120.0, 60.0  # 1 / kLa
+_MOST_LAG_FACTOR = 1.5
 _LEAST_LEG_MG_L = 0.5
 _NEAR_S = 3600.0
 _MOST_LEVEL_SHIFT = 0.01  # of the rise
@@ -32,11 +34,7 @@ def analyze_kla(runs: Sequence[RespirometerRun]) -> Result:
         findings.add_plots(partial(do_plots, run, curves))
         with findings.attempt(run.name, "kLa"):
             rise = tallest_rise(run, readings_of(run), findings, curves)
-            if not run.probe_lag_s and 3600 / rise.kla_per_h.value < _FAST_FOR_PROBE_S:
-                findings.warn(
-                    run.name,
-                    "DO rises so fast that kLa is hard to tell from the probe's lag: give --probe-lag",
-                )
+            _check_probe(run, rise, findings)
             start_s, end_s = rise.fit.time_s[[0, -1]].tolist()
             _check_uptake(run, rise, findings)
             figures = {"kla": rise.kla_per_h, "do_level": rise.level_mg_l}
@@ -56,7 +54,8 @@ def tallest_rise(
     if not (stretches := [each for each in _aerated(readings) if time_s[each][-1] > after_s]):
         raise NoFigureError("the air does not come on" if after_s else "the air is never on")
     tallest = max(stretches, key=lambda part: do[part][-1] - do[part].min())
-    rise = fit_rise(time_s[tallest], do[tallest], run.probe_lag_s)
+    # Not the lag of the teeth, which may have come from this same rise, with kLa in the probe's place.
+    rise = fit_rise(time_s[tallest], do[tallest], run.stated_lag_s)
     curves.append(Curve("Fitted rise", rise.fit.time_s, rise.fit.fitted_mg_l))
     seen = f"DO covers only {rise.share_seen:.0%} of the way to its level: aerate for longer"
     if rise.share_seen < _LEAST_SEEN / 2:
@@ -68,6 +67,18 @@ def tallest_rise(
     if rise.share_seen < _LEAST_SEEN:
         findings.warn(run.name, seen)
     return rise
+
+
+def _check_probe(run: RespirometerRun, rise: Rise, findings: Findings) -> None:
+    """A rise has two time constants, and only a stated lag tells which of them is the probe's."""
+    liquid_s, probe_s = 3600 / rise.kla_per_h.value, rise.fit.shape
+    if liquid_s < _FAST_FOR_PROBE_S and probe_s > _MOST_LAG_FACTOR * run.stated_lag_s:
+        cure = "check" if run.stated_lag_s else "give"
+        findings.warn(
+            run.name, f"DO rises so fast that kLa is hard to tell from the probe's lag: {cure} --probe-lag"
+        )
+        if liquid_s < _AS_FAST_AS_PROBE_S:
+            findings.allow("kla", up=math.inf, cause="probe")
 
 
 def _check_uptake(run: RespirometerRun, rise: Rise, findings: Findings) -> None:

@@ -1,6 +1,7 @@
 """`labctl analyze probe`: the DO probe's response to steps."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from statistics import fmean
 
@@ -53,7 +54,8 @@ def analyze_probe(runs: Sequence[RespirometerRun]) -> Result:
         "Each step of DO is fitted by two first-order lags in series, with its start and both levels free. "
         "The lag is the sum of their time constants, and t90 runs from the start to 90 % of the step."
     )
-    return with_settings(result, settings)
+    estimates = {key: _not_under_zero(e) if key in _FIGURES else e for key, e in result.estimates.items()}
+    return with_settings(replace(result, estimates=estimates), settings)
 
 
 def _fitted_steps(run: RespirometerRun, findings: Findings) -> list[DoFit]:
@@ -67,13 +69,10 @@ def _fitted_steps(run: RespirometerRun, findings: Findings) -> list[DoFit]:
                 findings.warn(place, doubt)
             fits.append(fit)
     only_rises = all(_rises(fit.fitted_mg_l) for fit in fits)
-    if (
-        fits
-        and only_rises
-        and readings.air_on is None
-        and not all(_rises(readings.do[s.passage]) for s in steps)
-    ):
-        raise NoFigureError("no fall of DO is a step, so its rises may be those of aeration")
+    if fits and only_rises and readings.air_on is None:
+        if not all(_rises(readings.do[step.passage]) for step in steps):
+            raise NoFigureError("no fall of DO is a step, so its rises may be those of aeration")
+        findings.warn(run.name, "DO only rises. If aeration did that, the lag is not the probe's")
     return fits
 
 
@@ -105,7 +104,11 @@ def _add(findings: Findings, run: RespirometerRun, fit: DoFit) -> None:
 
 
 def _own_estimate(fit: DoFit, key: str) -> Estimate:
-    estimate = at_least(fit.estimate(_FROM_FIT[key], of_best_shape=key != "second_stage"), _MOVE_S)
+    estimate = fit.estimate(_FROM_FIT[key], of_best_shape=key != "second_stage")
+    return _not_under_zero(at_least(estimate, _MOVE_S))
+
+
+def _not_under_zero(estimate: Estimate) -> Estimate:
     return mapped(estimate, lambda seconds: max(seconds, 0.0))
 
 
