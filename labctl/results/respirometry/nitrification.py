@@ -85,7 +85,7 @@ def _evaluate(
         if isinstance(titrant, NoFigureError):
             raise titrant
         if titrant:
-            titrated = by_titrant(run, titrant, dose.time_s, oxygen, partial(findings.warn, run.name))
+            titrated = by_titrant(run, titrant, dose, oxygen, partial(findings.warn, run.name))
             findings.add_plots(partial(titrant_plots, run.name, titrated))
             figures |= {"nitrification_rate_titrant": titrated.rate, "nitrified_titrant": titrated.nitrified}
             if oxygen:

@@ -21,7 +21,7 @@ from labctl.analysis.titrimetry import (
 )
 from labctl.base.page import Plot
 from labctl.results.plots import BLUE, plotly_figure, series
-from labctl.results.respirometry.runs import RespirometerRun
+from labctl.results.respirometry.runs import Dose, RespirometerRun
 from labctl.results.respirometry.titrant import Titrant
 
 _STEP_S = 10.0
@@ -29,6 +29,7 @@ _NEAR_S = 2 * 3600.0
 _ATU_TAKES_S = 600.0
 _MOST_PH_SWING = 0.3
 _MOST_BEND = 0.02
+_AMMONIUM_PKA, _USUAL_PH = 9.25, 8.0
 _MOST_MEQ_PER_OXYGEN = 1.2 / 32  # CO₂ from endogenous respiration, with its ammonia nitrified
 
 
@@ -53,10 +54,11 @@ class ByTitrant:
 def by_titrant(
     run: RespirometerRun,
     titrant: Titrant,
-    dose_s: float,
+    dose: Dose,
     oxygen: ByOxygen | None,
     warn: Callable[[str], None],
 ) -> ByTitrant:
+    dose_s = dose.time_s
     time_s, meq_l, end_s = _around_dose(run, titrant, dose_s)
     step, switched = titrant.step_meq_l, len(run.points.our) > 1
     ph = _ph(titrant, time_s, dose_s, end_s)
@@ -88,6 +90,11 @@ def by_titrant(
     nitrified = as_nitrogen(
         produced.amount_meq_l, np.interp(end_s, time_s, doubt), oxygen.nitrified if oxygen else None
     )
+    # Of an ammonium salt, the share that turns into NH₃ gives up one of its two protons at the dose. That
+    # is missing from the rate, and is too much in the amount for whatever is never nitrified.
+    free = 1 / (1 + 10 ** (_AMMONIUM_PKA - (_USUAL_PH if ph is None else float(np.median(ph)))))
+    early = free / (2 - free)
+    nitrified = widened(nitrified, early * max((dose.amount or 0) - nitrified.value, 0), 0)
     span_s = oxygen.plateau_s if oxygen else steady_span_s(produced, dose_s)
     try:
         rate, bend = production_rate(produced, *span_s)
@@ -97,7 +104,8 @@ def by_titrant(
     if bend > _MOST_BEND:
         warn("The titrant does not rise along a straight line, so its rate is only a mean over the plateau")
     stderr = float(3600 * np.ptp(np.interp(span_s, time_s, doubt)) / (span_s[1] - span_s[0]))
-    return ByTitrant(produced, nitrified, as_nitrogen(rate, stderr, oxygen.rate if oxygen else None))
+    rate = as_nitrogen(rate, stderr, oxygen.rate if oxygen else None)
+    return ByTitrant(produced, nitrified, widened(rate, 0, early * rate.value))
 
 
 def titrant_plots(place: str, found: ByTitrant) -> list[Plot]:

@@ -39,7 +39,7 @@ def warns(report, words):
     return any(words in warning for warning in report["warnings"])
 
 
-def bench(tmp_path, *options, oxygen=43.3, spoil=lambda columns: None):
+def bench(tmp_path, *options, oxygen=43.3, spoil=lambda columns: None, dose=10):
     """10 mg N/L in an hour: 2.86 mL of 0.5 N base in 1 L, on a background of acid."""
     t = np.arange(0, 5 * 3600, 30)
     done = np.clip(t / 3600 - 2, 0, 1)
@@ -55,8 +55,20 @@ def bench(tmp_path, *options, oxygen=43.3, spoil=lambda columns: None):
     rows = np.column_stack(list(columns.values()))
     np.savetxt(tmp_path / "log.csv", rows, "%.3f", ",", header=",".join(columns), comments="")
     return analysed(
-        tmp_path / "log.csv", "--dose", "2h=10", *(options or ("--normality", "0.5", "--volume", "1"))
+        tmp_path / "log.csv", "--dose", f"2h={dose}", *(options or ("--normality", "0.5", "--volume", "1"))
     )
+
+
+def test_free_ammonia_that_atu_leaves_is_not_taken_for_nitrite(tmp_path):
+    def at_ph_8_3(columns):
+        t, free = columns["time (s)"], 0.1
+        left = 30 * (t >= 7200) - 10 * np.clip(t / 3600 - 2, 0, 1)
+        columns["base (mL)"] += free * left / 14 / 0.5
+        columns["pH"] = np.full(len(t), 8.3)
+
+    options = "--atu", "3h", "--normality", "0.5", "--volume", "1"
+    report = bench(tmp_path, *options, spoil=at_ph_8_3, dose=30)
+    assert holds(report, "nitrified_titrant", 10) and not warns(report, "disagree")
 
 
 def test_titrant_and_oxygen_agree(tmp_path):
