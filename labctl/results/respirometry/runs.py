@@ -235,6 +235,8 @@ def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> R
     new = np.diff(values, prepend=np.nan) != 0
     if not new.any():
         raise InputError(f"{source.path}: '{our.name}' has no OUR above zero in that period.")
+    if given.surface_kla_per_h:
+        source.notes.append(f"'{our.name}' is not corrected for the surface, since that takes the DO.")
     start_s, end_s = max(start_s, float(our.time_s[0])), float(time_s[-1])
     return RespirometerRun(
         "",
@@ -250,7 +252,8 @@ def _logged_our(source: Source, given: Given, start_s: float, end_s: float) -> R
 
 def _checked_doses(source: Source, doses: Sequence[Dose], start_s: float, end_s: float) -> Sequence[Dose]:
     for dose in doses:
-        if not start_s <= dose.time_s < end_s:
+        # ATU goes on acting, so it may have gone in before the period.
+        if dose.time_s >= end_s or (dose.time_s < start_s and dose.substance != "atu"):
             raise InputError(
                 f"{source.path}: the dose at {dose.time_s:.0f} s lies outside the readings, which run from "
                 f"{start_s:.0f} s to {end_s:.0f} s. Times count from the first row."
