@@ -128,6 +128,36 @@ def test_a_spike_is_left_out(pulse):
     assert holds(result.estimates["Y_H"], truth.y_h)
 
 
+def test_a_stray_first_point_does_not_bend_the_fit(pulse):
+    truth, run = pulse
+    our = run.points.our.copy()
+    our[0] *= 1.2
+    plain, bent = (fitted(each) for each in (run, replace(run, points=replace(run.points, our=our))))
+    assert (
+        bent.tables["residual_test"][0]["times_noise"] < 1.1 * plain.tables["residual_test"][0]["times_noise"]
+    )
+    assert holds(bent.estimates["Y_H"], truth.y_h)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "key", "truth"), [(4, "x_s", "x_s_mg_l"), (6, "X_BH_0", "x_h_mg_l")])
+def test_intervals_allow_for_a_sludge_that_is_not_quite_asm1(tmp_path, seed, key, truth):
+    log = wastewater(seed)
+    p = log.drawn
+    doses = f"--wastewater={p.dose_s}s", f"--dilution={p.dilution}", "--atu=60s", f"--set=Y_H={p.y_h}"
+    surface = f"--surface-kla={p.surface_kla_per_h}/h", f"--saturation={p.saturation_mg_l}mg/L"
+    found = json.loads(fit(log.write_csv(tmp_path / "log.csv"), *doses, *surface, "--json"))["results"][key]
+    assert found["low"] < getattr(p, truth) < found["high"]
+
+
+def test_a_column_of_our_with_atu_before_the_period(tmp_path):
+    path, time_s = tmp_path / "our.csv", np.arange(0, 7200, 120)
+    rows = np.column_stack((time_s, 10 - time_s / 36000))
+    np.savetxt(path, rows, delimiter=",", header="time (s),OUR (mg/L/h)", comments="")
+    ran = CliRunner().invoke(app, ["fit", str(path), "--atu=0s", "--from=30min", "--surface-kla=0.5/h"])
+    assert "holds" in ran.stdout and "not corrected for the surface" in ran.stderr
+
+
 def test_an_error_that_all_points_share_does_not_average_out(pulse):
     sure, unsure = (fitted(replace(pulse[1], scale_error=each)).estimates["Y_H"] for each in (0, 0.06))
     assert unsure.high - unsure.low > 2 * 1.96 * 0.06 * (1 - sure.value) > 2 * (sure.high - sure.low)

@@ -15,6 +15,9 @@ from labctl.results.respirometry.fit.unknowns import OF_APPARATUS, SURFACE, Scal
 _WIDEST_FACTOR, _WIDEST_SHARE = 2.0, 0.1
 _LEAST_NARROWING = 0.6
 _RESTS_ON = 0.25
+# Standard deviations of the logarithm, for what no residual can show. The biomass is read off a rise of the
+# baseline by some per cent, which rests on the model's account of decay. So does the end of x_s's tail.
+_OF_THE_MODEL = {"X_BH_0": 0.15, "X_H_0": 0.15, "x_s": 0.03}
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,10 @@ def _fitted(fit: Fit, name: str, scale: Scale) -> Fitted:
     gradient = fit.slopes[1][name] / max(value * (1 - value if scale == "logit" else 1), 1e-300)
     covariance = fit.doubt.covariance()
     variance = max(float(gradient @ covariance @ gradient), 1e-12)
+    for index, each in enumerate(names):
+        if each in _OF_THE_MODEL:  # a figure goes along as far as the fit ties it to that unknown
+            tied = gradient @ covariance[index] / covariance[index, index]
+            variance += float(tied * _OF_THE_MODEL[each] / fit.experiment.unknowns[each].spread) ** 2
     on_scale = around(onto(scale, value), math.sqrt(variance), fit.freedom)
     estimate = mapped(on_scale, lambda place: back_from(scale, place))
     learnt = gradient @ fit.doubt.of_fit() @ gradient <= _LEAST_NARROWING**2 * (gradient @ gradient)

@@ -20,7 +20,10 @@ def point_noise(points: Points) -> Floats:
 def least_error(points: Points) -> Floats:
     """What no smoothness of the points disproves. A short fall depends more on the probe's lag."""
     span_s = points.end_s - points.start_s
-    return np.asarray(np.hypot(_LEAST_NOISE, _PROBE_S / span_s if (span_s > 0).all() else 0) * points.our)
+    least = np.hypot(_LEAST_NOISE, _PROBE_S / span_s if (span_s > 0).all() else 0) * points.our
+    # The ends of a log cut their falls short, no test for spikes reaches them, and they lever the baseline.
+    least[[0, -1]] = np.hypot(least[[0, -1]], points.our[[0, -1]] - points.our[[1, -2]])
+    return np.asarray(least)
 
 
 def scatter_of(points: Points) -> Floats:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from labctl.analysis.fitting import Floats
 from labctl.analysis.intervals import NoFigureError
 from labctl.base.errors import InputError
 from labctl.base.units import show_duration
@@ -15,6 +14,7 @@ from labctl.results.respirometry.fit.guesses import guesses
 from labctl.results.respirometry.fit.noise import point_noise
 from labctl.results.respirometry.fit.unknowns import OF_WASTEWATER, Choices, at_start, choose_unknowns
 from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
+from labctl.results.respirometry.surface_doubt import _mean_do
 
 FEWEST_POINTS, MOST_POINTS, MOST_DOSES = 10, 20_000, 12
 _USUAL_DO_MG_L = 4.0
@@ -71,7 +71,8 @@ def set_up(
     surface = run.surface
     open_vessel = surface is not None and surface.kla_per_h is None
     unknowns = choose_unknowns(choices, substances, parameters | amounts, run.scale_error, not open_vessel)
-    do_mg_l = _mean_do(run, points)
+    has_do = np.isfinite(run.do.values).any()
+    do_mg_l = _mean_do(run, points) if has_do else np.full(len(points.our), _USUAL_DO_MG_L)
     deficit = np.maximum(surface.saturation_mg_l - do_mg_l, 0) if surface else np.zeros(len(do_mg_l))
     held_do = max(float(np.median(do_mg_l)), 0.1)
     return Experiment(model, unknowns, run.start_s, points, doses, held_do, deficit), starts
@@ -111,12 +112,3 @@ def _without_spikes(points: Points, doses: Sequence[Dose], warn: Warn) -> Points
         times = ", ".join(map(show_duration, points.time_s[1:-1][spikes][:3].tolist()))
         warn(f"Left out as spikes: {spikes.sum()} of {len(points.our)} OUR points, first at {times}")
     return points[~np.pad(spikes, 1)]
-
-
-def _mean_do(run: RespirometerRun, points: Points) -> Floats:
-    """The mean DO during each point."""
-    known = np.isfinite(run.do.values)
-    if not known.any():
-        return np.full(len(points.our), _USUAL_DO_MG_L)
-    moments_s = np.linspace(points.start_s, points.end_s, 7)
-    return np.asarray(np.median(np.interp(moments_s, run.do.time_s[known], run.do.values[known]), axis=0))
