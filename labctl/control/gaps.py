@@ -57,8 +57,12 @@ def bridge(scan: ScanState, gap: Gap, **data: Any) -> None:
 def after_sleep(scan: ScanState) -> None:
     """Make the step that begins the first after a gap, which is `io.dt` long."""
     io = scan.io
+    last_s = round(io.now - io.dt, 3)
     bridge(scan, Gap("sleep", io.dt))
     io.dt = 0.0
+    # What the last scan switched may have reached its device only now.
+    switched_s = scan.outputs.state.switched_s
+    switched_s |= {name: io.now for name, at_s in switched_s.items() if at_s >= last_s}
     # Even those that this scan has brought may be from before.
     for name, signal in scan.program.signals.items():
         if signal.role == Role.INPUT and name in scan.program.wiring:

@@ -1,6 +1,7 @@
 """The one path of every command: check it, record it durably, carry it out, and answer."""
 
 import asyncio
+import contextlib
 import dataclasses
 import heapq
 import time
@@ -31,6 +32,9 @@ class Dispatcher:
     def __init__(self, live: Live, recorder: Recorder, earlier: Iterable[CommandRecord] = ()) -> None:
         self.urgent = asyncio.Event()
         """Set when a stop must not wait for the next scan."""
+        self.is_overdue: Callable[[], bool] = lambda: False
+        """Whether scans have been missed, and none has run since."""
+        self._scanned = asyncio.Event()
         self._live, self._recorder = live, recorder
         self._edge_actions: dict[str, Callable[[Command], Prepared]] = {}
         self._answers: dict[str | int, tuple[Command, Answer]] = {}
@@ -89,6 +93,7 @@ class Dispatcher:
 
     def before_scan(self, time_ms: int) -> tuple[int, ...]:
         """The numbers of the commands whose effect this scan is the first to see."""
+        self._scanned.set()
         while self._scheduled and self._scheduled[0][0] <= time_ms:
             _, _, command, source = heapq.heappop(self._scheduled)
             self._attempt(Request(command), source)
@@ -126,6 +131,8 @@ class Dispatcher:
         if not await self._is_on_disk():
             problem = self._recorder.problem or "the disk does not answer"
             raise RefusedError(f"only stops are taken while the recording cannot be written ({problem})")
+        if self.is_overdue():
+            await self._next_scan()
         if number in self._overtaken:
             raise RefusedError("a stop came after this command, and overtook it")
         # Checked again, since scans went on while the disk was busy.
@@ -133,6 +140,14 @@ class Dispatcher:
         prepared.effect()
         self._applied.append(number)
         return prepared.value
+
+    async def _next_scan(self) -> None:
+        """After a sleep a command must wait for it, or the resume policy takes it for one from before."""
+        self._scanned.clear()
+        self.urgent.set()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_DISK_LIMIT_S):
+                await self._scanned.wait()
 
     async def _stop(self, request: Request, source: str) -> Answer:
         answer = self._attempt(request, source)

@@ -174,6 +174,7 @@ class Engine:
         pace.begin()
         if self.live.mode == "live":
             self._mark_clock()
+            self.dispatcher.is_overdue = self._is_overdue
         time_ms = pace.start_ms
         while not self._finishing and time_ms < end_ms:
             urgent.clear()
@@ -227,6 +228,9 @@ class Engine:
             self.announce(
                 RIG, "trouble", f"a part of labctl failed, and control goes on without it: {error!r}"
             )
+
+    def _is_overdue(self) -> bool:
+        return self.pace.now_ms() >= self.pace.after(self.live.time_ms) + 1000 * _STALL_S
 
     def _note_stall(self, time_ms: int, lost_s: float) -> None:
         """Tell of scans that were missed. Many make a gap, which falls under the resume policy."""

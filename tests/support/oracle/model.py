@@ -378,6 +378,8 @@ class Model:
         for hold in self.holds.values():
             hold.until_s += for_s + self.slack_s
             hold.sure_until_s -= jump_s
+            if hold.kind == "guard" and self.now_s < hold.placed_s + self.slack_s:
+                hold.placed_s += for_s  # the scans that place it are still to come
         if self.layout.resume != "always" and (for_s > 600 or self._clock_steps):
             self._start_afresh()
 
