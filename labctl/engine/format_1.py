@@ -35,6 +35,7 @@ def last_scan(recording: Recording, end_ms: int, rig: Rig) -> Scan | None:
     }
     _end_what_went_otherwise(scan, recorded)
     _take_safeguards(scan, recorded)
+    _take_stops_within_recipes(scan, recording, end_ms)
     for state in scan.states.values():
         progress = state.run.progress if isinstance(state, RecipesState) and state.run else None
         if progress and (progress.stage, progress.stage_began_s) == ("pumping", scan.io.now):
@@ -52,6 +53,17 @@ def _end_what_went_otherwise(scan: Scan, recorded: dict[str, Any]) -> None:
             reason = f"the upgrade could not tell how far {name} had come, so it has been broken off"
             outputs, blocks = scan.whole(name.partition(".")[0]).values()
             gaps.raise_doubt(scan, gaps.doubt(scan, name, reason, outputs, blocks, ("start",)))
+
+
+def _take_stops_within_recipes(scan: Scan, recording: Recording, end_ms: int) -> None:
+    """The state does not tell that an operator stopped a block which a recipe had stopped already."""
+    for name in {hold.subject for hold in scan.holds.all("recipe")} & set(scan.controls(RIG)):
+        apparatus, _, block = name.partition(".")
+        for since_ms in recording.last_sample(running_signal(name), end_ms).time_ms.tolist():
+            commands = (record.command for record in recording.applied_commands(since_ms, end_ms))
+            stops = (each for each in commands if each.target in (f"{apparatus}.stop", f"{RIG}.stop"))
+            if any(each.value in (None, block, name) for each in stops):
+                scan.holds.place(scan.holds.operator_stop(name))
 
 
 def _take_safeguards(scan: Scan, recorded: dict[str, Any]) -> None:

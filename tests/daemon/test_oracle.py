@@ -44,9 +44,15 @@ def test_the_sequences_that_once_broke_a_rule():
         "0.3 calibrate feed start; 0 kill; 0 calibrate feed back; 0 kill; 8 note",
         "5 calibrate feed start; 6.2 calibrate feed run; 0 override feed 55 2; 8 note",
         "1.4 calibrate feed start; 0 kill in command; 6.2 edit rename tank",
+        "1.4 sleep 3600; 0.3 override feed 55 15",
+        "6.2 resume 10; 1.4 sleep 3600; 0.3 set mix 0",
+        "2.6 sleep 3600; 0.3 recipe clean; 5 kill in command",
+        "1 recipe clean; 0.3 sleep 3600",
+        "0 sleep 3600; 0.3 set mix 0",
     ]
     if has_0_1_0():
         sequences.append("8 release 0.1.0; 0 recipe clean; 2.6 stop tank; 0 term; 1 start rig; 3 note")
+        sequences.append("5 release 0.1.0; 0 recipe clean; 6.2 stop feeding; 0.3 term")
     with Campaign(Virtual) as campaign:
         broken = {steps: campaign.run(steps.split("; ")).broken for steps in sequences}
     assert broken == dict.fromkeys(sequences)
