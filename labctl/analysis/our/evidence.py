@@ -23,6 +23,7 @@ _LEAST_SD = np.array([0.0, 0.0, 0.0, 0.0, 0.007, 0.002, 0.02])
 _USUAL_DOF = 0.3
 _PLACES_IN_TOOTH = 10
 _USUAL = {LAG: (25.0, 35.0), SPLIT: (0.08, 0.12), TAIL: (2.0, 12.0)}  # the mean and its standard deviation
+_UNSEEN_TAIL = (2.0, 3.5)  # readings that are too far apart to show a long one must not invent it
 _DELAY_SD_S = 1.5
 _IN_STEP, _ANYWHERE = 0.08, 0.17  # switches that fall anywhere between two rows scatter by 0.29 steps
 _STATED_SD_S, _STATED_SHARE = 3.0, 0.15  # the bubbles add a lag of their own to that of the probe
@@ -104,9 +105,10 @@ def _usual(evidence: Evidence, setting: Setting) -> Floats:
     """The air switches anywhere between two rows, or always with one of them. Its scatter tells which."""
     squares, dof = evidence.scatter[:, SHIFT]
     step_s = setting.step_s
+    usual = _USUAL | ({TAIL: _UNSEEN_TAIL} if step_s > _LONGEST_TAIL_S else {})
 
     def with_delay(mean_s: float, sd_steps: float) -> Floats:
-        means, sds = np.array([*_USUAL.values(), (mean_s, math.hypot(_DELAY_SD_S, sd_steps * step_s))]).T
+        means, sds = np.array([*usual.values(), (mean_s, math.hypot(_DELAY_SD_S, sd_steps * step_s))]).T
         return np.column_stack((np.diag(sds**-2), means / sds**2))
 
     anywhere = with_delay(-step_s / 2, 0.4)

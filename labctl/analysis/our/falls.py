@@ -14,6 +14,7 @@ GAP_STEPS = 5
 _NEIGHBOURS = 5
 _PLATEAU_SHARE, _SHORTEST_PLATEAU_S = 0.05, 150.0
 _LONG_FALL_S = 200.0  # from a tenth to nine tenths of the way down
+_LONE_DIP_MG_L = 0.3
 _UNEVEN_PERIODS, _UNEVEN_LEVELS = 0.1, 0.14
 # How much longer the lower half of a fall may take than the upper. An exponential takes 2.7 times as long.
 _MOST_SLOWING, _MOST_SLOWING_FROM_PLATEAU = 2.1, 1.3
@@ -76,6 +77,8 @@ def falls_by_shape(teeth: Teeth) -> list[Fall]:
             and height < min(TALLEST_NOISE_MG_L, 4 * median(np.concatenate(sides)))
         ):
             refusal = f"A dip of {height:.2f} mg/L among others that come and go at random is noise."
+        elif regular[index] is None and height < _LONE_DIP_MG_L and np.ptp(t[rows]) < np.ptp(t) / 4:
+            refusal = f"A lone dip of {height:.2f} mg/L may be noise that wanders."
         elif 5 * height < min((side.max() for side in sides if len(side)), default=0) and not (
             regular[index] and height > median(np.concatenate(sides)) / 2
         ):

@@ -65,6 +65,16 @@ def test_nor_do_pulses_that_a_slow_probe_rounds_off_or_that_end_before_do_is_lev
     assert not judge("our", log, labctl, tmp_path / "log.csv", air=False, surface=False).figures
 
 
+def test_nor_does_slow_noise_with_the_air_on(tmp_path):
+    log = sawtooth(3024, air_always_on=True, course="steady")
+    assert not judge("our", log, labctl, tmp_path / "log.csv", air=False, surface=False).figures
+
+
+def test_four_readings_to_a_tooth_give_no_figure_rather_than_a_wrong_one(tmp_path):
+    figures = judge("our", sawtooth(3008, course="steady"), labctl, tmp_path / "log.csv").figures
+    assert not [figure for figure in figures.get("our", []) if figure.reach > 2]
+
+
 def test_a_log_that_begins_within_a_fall(tmp_path):
     log = sawtooth(1011, band_mg_l=2, wander_mg_l=0)
     assert log.off_spans[0][0] == 0
