@@ -77,7 +77,7 @@ def falls_by_shape(teeth: Teeth) -> list[Fall]:
             and height < min(TALLEST_NOISE_MG_L, 4 * median(np.concatenate(sides)))
         ):
             refusal = f"A dip of {height:.2f} mg/L among others that come and go at random is noise."
-        elif regular[index] is None and height < _LONE_DIP_MG_L and np.ptp(t[rows]) < np.ptp(t) / 4:
+        elif regular[index] is None and height < _LONE_DIP_MG_L and np.ptp(t[rows]) < np.ptp(t) / 2:
             refusal = f"A lone dip of {height:.2f} mg/L may be noise that wanders."
         elif 5 * height < min((side.max() for side in sides if len(side)), default=0) and not (
             regular[index] and height > median(np.concatenate(sides)) / 2
