@@ -403,6 +403,7 @@ class Model:
         for hold in self.holds.values():
             hold.doubt()
         self._place("doubt", "rig", OUTPUTS, True)
+        self._doses_given.clear()  # the ids were in the recording
         self._start_afresh()
 
     def edit(self, edit):
