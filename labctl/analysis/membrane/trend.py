@@ -20,6 +20,7 @@ LATEST_RISES = 72
 
 _HOUR_S, _DAY_S = 3600.0, 86_400.0
 _RECENT_RISES = 3  # their median ignores one step, such as a new relaxation time makes
+_LEAST_VOLUME = 0.8  # of what an hour filters at the present flux
 _CLEAN_FALL, _CLEAN_SDS = 0.05, 4.0
 _CLEAN_BEFORE_H, _CLEAN_AFTER_H = 24, 3
 _BATCHES = 6
@@ -145,10 +146,14 @@ def irreversible_rate(rises: Sequence[Rise], at: FiltrationRun) -> Rate | None:
 
 
 def recent_rate(rises: Sequence[Rise], at: FiltrationRun) -> float | None:
-    """The drift of the last three hours of steady running, in kPa/d."""
+    """The drift of the last three hours of steady running, in kPa/d.
+
+    An hour at a lower flux is hardly scaled up by its smaller volume, since its noise would be too.
+    """
     if len(rises) < _RECENT_RISES:
         return None
-    slope = statistics.median(gain / filtered for gain, filtered, _ in rises[-_RECENT_RISES:])
+    least = _LEAST_VOLUME * (at.flux or 1.0) * _HOUR_S / _DAY_S
+    slope = statistics.median(gain / max(filtered, least) for gain, filtered, _ in rises[-_RECENT_RISES:])
     return slope * _kpa_per_resistance(at) * (at.flux or 1.0)
 
 

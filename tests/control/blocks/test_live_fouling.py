@@ -116,6 +116,13 @@ def test_a_level_tmp_gives_no_days_and_one_past_the_limit_gives_zero():
     assert full_block().feed(made_up(0, 0.02, lambda _: 16))["days_to_clean"] == 0
 
 
+def test_a_wobble_at_a_low_flux_is_no_fast_fouling_at_a_high_one():
+    live = LiveFouling(flux="flux").feed(made_up(0, 0.25, lambda day: 5 + 0.45 * day, flux=10, noise=0))
+    assert live["recent_fouling_rate"] == pytest.approx(0.15, abs=0.02)
+    live.feed(made_up(0.25, 0.28, lambda _: 5.1, flux=40, noise=0))
+    assert live["recent_fouling_rate"] < 1
+
+
 def test_the_recent_rate_ignores_a_step_and_follows_a_ramp():
     live, highest = full_block(), 0
     for hour in range(12):
