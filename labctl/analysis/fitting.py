@@ -73,8 +73,9 @@ def rounding_slope_sd(step: float, span: float, n: int, rise: float) -> float:
     """What rounding to `step` does to the slope of `n` readings that rise by `rise` over `span`.
 
     Without noise the readings form a staircase. More of them then help no further: only more stairs do.
+    A line through k stairs errs by at most 0.6 / k steps, and by half of that as a standard deviation.
     """
-    return step / span * max(1 / math.sqrt(n), 0.6 / max(abs(rise) / step, 1)) if step else 0.0
+    return step / span * max(1 / math.sqrt(n), 0.3 / max(abs(rise) / step - 1, 0.5)) if step else 0.0
 
 
 def slope_change(x: Floats, y: Floats) -> tuple[float, float]:

@@ -29,6 +29,7 @@ _LEAST_STEP_LMH, _STEP_SDS = 0.4, 2.5
 _GAP_INTERVALS, _GAP_S = 5.0, 60.0
 _SLUDGE_SD = 0.05  # of a step's rise: the solids at a membrane vary, which no fit within a step shows
 _SURE_BEND_SDS = 3.5
+_LEAST_NOISE = 0.3  # of the variance about a staircase, since slow noise shifts its stairs
 _UNKNOWN_BEND = 0.5  # of the gradient, where there is no third step to measure it
 
 
@@ -188,8 +189,10 @@ def _fit_step(time_s: Floats, tmp_kpa: Floats, flux_lmh: float, step_kpa: float)
     span_s = float(np.ptp(time_s))
     # Noise of half a step or more smooths the staircase of a coarse gauge away.
     dither = max(float(np.var(np.diff(tmp_kpa))) / 2 / step_kpa**2 - 1 / 12, 0) if step_kpa else 0.0
-    rounding = rounding_slope_sd(step_kpa, span_s, line.n, line.slope * span_s)
-    rounding *= math.exp(-2 * math.pi**2 * dither)
+    stairs = math.exp(-2 * math.pi**2 * dither)
+    rounding = stairs * rounding_slope_sd(step_kpa, span_s, line.n, line.slope * span_s)
+    if line.rms and (np.diff(tmp_kpa) >= 0).all():  # a clean staircase must not count as noise too
+        margin *= math.sqrt(max(1 - (stairs * step_kpa / line.rms) ** 2 / 12, _LEAST_NOISE))
     bend, bend_stderr = slope_change(time_s, tmp_kpa)
     if abs(bend) <= _SURE_BEND_SDS * math.hypot(bend_stderr, 4 * rounding):
         bend = 0.0

@@ -86,6 +86,12 @@ def test_a_flux_step_test_says_why_it_may_be_wrong(tmp_path, settle_s, gauge_kpa
     assert made_tests.holds(result.estimates["critical_flux"], 27)
 
 
+def test_many_stairs_settle_the_slope_of_a_flux_step():
+    t = np.arange(0, 900.0, 2)
+    (step,) = find_steps(t, made_tests.rounded(5 + 0.04 * t / 60, 0.1), np.full(len(t), 20.0), 0.1)
+    assert 0.033 < step.low < 0.04 < step.high < 0.052
+
+
 def test_the_slope_of_a_flux_step_holds_the_truth_on_a_coarse_gauge():
     runs = [made_tests.flux_step(np.random.default_rng(seed), 0.5, 0.03)["tmp_slope"] for seed in range(60)]
     assert np.mean([holds(*run) for run in runs]) >= 0.9
