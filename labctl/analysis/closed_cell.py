@@ -21,6 +21,8 @@ DO_RANGE_MG_L = (2.0, 7.0)
 _FEWEST_READINGS, _SHORTEST_S = 4, 45.0
 _HARMLESS_BEND, _HARMLESS_BEND_MG_L_H = 0.1, 1.0
 _BEND_PER_RMS = 2 * math.sqrt(180)
+_CLEAR_MG_L = 0.3
+_LEAST_SHARE = 0.25  # of the fall in DO, which its straight part must hold
 _PARTS = 10  # a fall is trimmed by tenths, and keeps at least half
 
 
@@ -45,7 +47,11 @@ def cell_rate(
     cuts = [(head, cut - head) for cut in range(_PARTS // 2 + 1) for head in range(cut, -1, -1)]
     parts = [slice(n * head // _PARTS, n - n * tail // _PARTS) for head, tail in cuts]
     for part in parts:
-        if len(t[part]) >= _FEWEST_READINGS and not _bend(hours[part], do[part]):
+        if (
+            len(t[part]) >= _FEWEST_READINGS
+            and np.ptp(do[part]) >= _LEAST_SHARE * (np.ptp(do) - _CLEAR_MG_L)
+            and not _bend(hours[part], do[part])
+        ):
             break
     else:
         part = slice(None)
@@ -65,14 +71,14 @@ def _fall(t: Floats, do: Floats, lowest: float, highest: float) -> tuple[Floats,
     noise = max(robust_sd(np.diff(do, 2)) / math.sqrt(6), last_digit(do), 0.005)
     near = np.abs(do - smooth) <= 6 * noise + 3 * robust_sd(np.diff(smooth))
     t, do, smooth = t[near], do[near], smooth[near]
-    fallen, clear = np.maximum.accumulate(smooth) - smooth, max(10 * noise, 0.3)
+    fallen, clear = np.maximum.accumulate(smooth) - smooth, max(10 * noise, _CLEAR_MG_L)
     if fallen.max() > clear:
         bottom = int(fallen.argmax())
         # Counted by the times that DO, having risen most of the way, comes down again.
         marks = fallen[(fallen < fallen[bottom] / 3) | (fallen > 2 * fallen[bottom] / 3)] > fallen[bottom] / 2
         if (marks[1:] & ~marks[:-1]).sum() > 1:
             raise NoFigureError("DO falls more than once")
-        fall = slice(int(smooth[:bottom].argmax()), bottom + 1)
+        fall = slice(_start(t[: bottom + 1], smooth[: bottom + 1], lowest), bottom + 1)
         t, do, smooth = t[fall], do[fall], smooth[fall]
     elif smooth[-1] - smooth[0] > 2 * clear:
         raise NoFigureError("DO rises, so the cell was not closed")
@@ -84,6 +90,17 @@ def _fall(t: Floats, do: Floats, lowest: float, highest: float) -> tuple[Floats,
             f"DO stays over {lowest:g} mg/L for under {_SHORTEST_S:g} s or {_FEWEST_READINGS} readings"
         )
     return t[kept], do[kept]
+
+
+def _start(t: Floats, smooth: Floats, lowest: float) -> int:
+    """Where the fall begins. The top of DO may lie long before, while the air was still on."""
+    top = int(smooth.argmax())
+    quarter = (smooth[top] - max(smooth[-1], lowest)) / 4
+    if quarter <= 0:
+        return top
+    upper, lower = (int(np.flatnonzero(smooth >= smooth[top] - k * quarter)[-1]) for k in (1, 3))
+    # Twice as far back as a straight line would reach the top.
+    return max(top, int(np.searchsorted(t, 2 * t[upper] - t[lower])) - 1)
 
 
 def _bend(hours: Floats, do: Floats) -> float:
