@@ -48,6 +48,8 @@ class Wanted:
     """Other units that this quantity comes in."""
     unless: str = ""
     """Like `names`, for words that rule a column out."""
+    may_be_oxygen: bool = True
+    """Whether moles, per cents and pressures are turned into mg/L as those of oxygen."""
 
 
 _PRESSURES = ("Pa", "hPa", "kPa", "MPa", "mbar", "bar", "psi", "mmHg", "inHg", "torr", "atm")

@@ -28,12 +28,13 @@ def numbers(table: Table, column: Column, wanted: Wanted, options: TableOptions)
     if not wanted.unit:
         return column.values
     unit = column.unit or _assumed_unit(table, column, wanted)
-    if wanted.unit == DO.unit and unit in (AIR_SATURATION, "%", "%O2"):
+    is_oxygen = wanted.unit == DO.unit and wanted.may_be_oxygen
+    if is_oxygen and unit in (AIR_SATURATION, "%", "%O2"):
         percent = column.values / (_OXYGEN_IN_AIR if unit == "%O2" else 1)
         return percent / 100 * _saturation_mg_l(table, column, options)
-    if wanted.unit == DO.unit and unit in BAROMETER.units and candidates([column], DO):
+    if is_oxygen and unit in BAROMETER.units and candidates([column], DO):
         return _from_partial_pressure(table, column, unit, options)
-    if wanted.unit == DO.unit and unit in _OXYGEN_MG_L:
+    if is_oxygen and unit in _OXYGEN_MG_L:
         return column.values * _OXYGEN_MG_L[unit]
     try:
         gain, offset = conversion("%" if unit == AIR_SATURATION else unit, wanted.unit)
@@ -63,7 +64,7 @@ def _assumed_unit(table: Table, column: Column, wanted: Wanted) -> str:
         return stated
     usual = np.nanmedian(column.values)
     for unit, limit, likelier in ((DO.unit, _MOST_DO_MG_L, "%"), (TEMPERATURE.unit, _HOTTEST_C, "°F")):
-        if wanted.unit == unit and usual > limit:
+        if wanted.unit == unit and wanted.may_be_oxygen and usual > limit:
             raise InputError(
                 f"'{column.heading}' has no unit, and {usual:.3g} is a lot for {unit}: "
                 f"say which it is, as in --unit '{column.heading}={likelier}'"

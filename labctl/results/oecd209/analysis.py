@@ -44,6 +44,7 @@ _HEADINGS = EFFECTS_HEADINGS | {
     "verdict": "Verdict",
 }
 _NOTABLE_PERCENT = 2.0
+_SAME_SOLIDS = 1.1
 _ABIOTIC_SD_MG_L_H = 0.5  # a probe that drifts by 0.08 mg/L in 10 min
 
 
@@ -134,6 +135,10 @@ def _compare(vessels: Sequence[Vessel], effects: Effects) -> dict[str, Estimate]
             "",
             f"There are too few replicates, so vessels are taken to differ by {ASSUMED_SCATTER_PERCENT:g} %",
         )
+    solids = [vessel.solids_g_l for vessel in vessels if vessel.solids_g_l]
+    if solids and max(solids) > _SAME_SOLIDS * min(solids):
+        span = f"{min(solids):.3g} to {max(solids):.3g} g/L"
+        findings.warn("", f"The vessels' solids differ, from {span}, and that passes for inhibition")
     for measure, factors in _MEASURES.items():
         name = measure if measure == "nitrification" else f"{measure} respiration"
         with findings.attempt("", f"inhibition on {name}"):

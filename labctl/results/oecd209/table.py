@@ -11,7 +11,7 @@ from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
 from labctl.analysis.intervals import around, last_digit
 from labctl.base.errors import InputError
-from labctl.results.oecd209.vessels import Kind, Vessel, measured_rate
+from labctl.results.oecd209.vessels import Kind, Vessel, measured_rate, warn_of_contacts
 from labctl.results.respirometry.findings import Findings
 from labctl.results.source import Trace, open_source
 from labctl.tables.cells import SWITCH_WORDS
@@ -29,6 +29,7 @@ _COLUMNS = {
     "do_start": r"(do|o2|oxygen) (start|initial|1)|(start|initial) (do|o2|oxygen)|q 1",
     "do_end": r"(do|o2|oxygen) (end|final|2)|(end|final) (do|o2|oxygen)|q 2",
     "duration": r"duration|minutes|interval|dt|δ ?t",
+    "contact": r"(contact|exposure|incubation|aeration)( time| period)?",
     "rate": r"(?!.*(specific|inhibition|mean))(.* )?(rate|our|respiration|uptake|consumption)( .*)?|r",
     "atu": r"(.* )?(atu|allylthiourea)( .*)?",
     "solids": r"(.* )?(tss|mlss|ss|solids|sludge conc\w*)( .*)?",
@@ -44,8 +45,13 @@ _KINDS: dict[Kind, str] = {
     "blank": r"blanks?|controls?|fb",
     "test": r"tests?|substance|item|sample|ft",
 }
+_LABELS = ("kind", "substance", "vessel")
+_MERGED = "Fill in each row, also where cells were merged."
 _ATU_WORDS = {**SWITCH_WORDS, "y": 1, "x": 1, "+": 1, "with": 1, "atu": 1, "n": 0, "without": 0, "": 0}
+_SPEAKS_OF_ATU = r"\b(atu|allylthiourea|f[btr]n)\b"  # FBN and its like are the flasks with ATU
+_SUMMARY = r"\b(mean|average|avg|median|sd|stdev|deviation|cv)\b"
 _MOST_MG_L_H = 2000
+_DO_SLACK_MG_L = 0.2
 
 
 def table_vessels(
@@ -53,11 +59,15 @@ def table_vessels(
 ) -> list[Vessel]:
     """`prefix` tells the names of its vessels from those of other tables."""
     with about(table.path):
-        sheet = _Sheet(table, options)
-        vessels, substances = [], set[str]()
+        sheet, lowest = _Sheet(table, options), do_range[0] - _DO_SLACK_MG_L
+        warn_of_contacts(sheet.contacts_s(), findings)
+        vessels, substances, kind = [], set[str](), None
         for row, line in enumerate(sheet.lines):
+            if sheet.is_summary(row):
+                table.note(f"Line {line} sums up other rows, and was left out.")
+                continue
             name = f"{prefix}{sheet.text('vessel', row) or f'line {line}'}"
-            kind, concentration = sheet.kind(row)
+            kind, concentration = sheet.kind(row, kind)
             if kind == "test":
                 substances |= {sheet.text("substance", row).casefold()} - {""}
             if len(substances) > 1:
@@ -65,12 +75,17 @@ def table_vessels(
                     f"line {line}: this is a second test substance. Give each a table of its own, and mark "
                     "3,5-dichlorophenol as reference in a column 'kind'."
                 )
-            has_atu, solids_g_l = sheet.has_atu(row), sheet.optional("solids", "g/L", row, 0, 50) or None
+            has_atu = (kind != "abiotic" or bool(sheet.text("atu", row))) and sheet.has_atu(row)
+            solids_g_l = sheet.optional("solids", "g/L", row, 0, 50) or None
             with findings.attempt(name, "rate"):
                 if log := sheet.log(row):
                     rate = measured_rate(name, log.time_s, log.values, do_range, findings).rate
                 else:
                     rate = sheet.rate(row)
+                    if (last := sheet.optional("do_end", "mg/L", row, 0, 60)) is not None and last < lowest:
+                        findings.warn(
+                            name, f"DO ends at {last:g} mg/L, under {do_range[0]:g}, so its rate may read low"
+                        )
                 vessels.append(Vessel(name, kind, concentration, has_atu, rate, solids_g_l))
     return vessels
 
@@ -98,8 +113,17 @@ class _Sheet:
             return None
         return self._number(key, unit, row, least, most)
 
-    def kind(self, row: int) -> tuple[Kind, float]:
-        """What the vessel is, and its concentration."""
+    def is_summary(self, row: int) -> bool:
+        labels = " ".join(self.text(key, row) for key in (*_LABELS, "concentration"))
+        return bool(re.search(_SUMMARY, " ".join(words(labels))))
+
+    def contacts_s(self) -> list[float]:
+        if "contact" not in self._columns or self._columns["contact"].empty:
+            return []
+        return [60 * float(each) for each in self._values("contact", "min") if each > 0]
+
+    def kind(self, row: int, above: Kind | None) -> tuple[Kind, float]:
+        """What the vessel is, and its concentration. `above` is the kind of the vessel before it."""
         named = _kind_named(self.text("kind", row))
         if self.text("kind", row) and not named:
             raise self._error(row, f"'{self.text('kind', row)}' must be blank, test, reference or abiotic")
@@ -108,6 +132,9 @@ class _Sheet:
         is_word = bool(_kind_named(self.text("concentration", row)))
         concentration = None if is_word else self.optional("concentration", "mg/L", row, 0, 1e6)
         if not kind and concentration:
+            is_unnamed = any(key in self._columns and not self.text(key, row) for key in _LABELS)
+            if is_unnamed and above in ("reference", "abiotic"):
+                raise self._error(row, f"say whether this vessel is test or {above}. {_MERGED}")
             self._table.note(
                 "A vessel with a concentration is taken as a test (a column 'kind' changes that)."
             )
@@ -120,12 +147,18 @@ class _Sheet:
 
     def has_atu(self, row: int) -> bool:
         if "atu" not in self._columns:
-            if any("atu" in words(self.text(key, row)) for key in self._columns if key != "log"):
+            said = (str(c.texts[row]) for c in self._table.columns if c is not self._columns.get("log"))
+            if re.search(_SPEAKS_OF_ATU, " ".join(words(" ".join(said)))):
                 raise self._error(row, "this speaks of ATU. Add a column 'ATU', with yes or no in each row")
             return False
         text, amount = self.text("atu", row), self._columns["atu"].values[row]
         if text.lower() not in _ATU_WORDS and not amount >= 0:
             raise self._error(row, f"'{text}' under ATU must be yes, no or a concentration")
+        # An empty cell means no, unless the column has another way to say so.
+        cells = [str(each).lower() for each in self._columns["atu"].texts]
+        says_no = any(each and _ATU_WORDS.get(each) == 0 for each in cells)
+        if not text and says_no and row and cells[row - 1] and self.has_atu(row - 1):
+            raise self._error(row, f"say whether this vessel has ATU. {_MERGED}")
         return bool(_ATU_WORDS.get(text.lower(), amount))
 
     def log(self, row: int) -> Trace | None:
@@ -158,7 +191,8 @@ class _Sheet:
         return around((first - last) / hours, self._step("do_end", "mg/L") / math.sqrt(6) / hours)
 
     def _values(self, key: str, unit: str) -> Floats:
-        return numbers(self._table, self._columns[key], Wanted(key, "another heading", unit), self._options)
+        wanted = Wanted(key, "another heading", unit, may_be_oxygen=key != "concentration")
+        return numbers(self._table, self._columns[key], wanted, self._options)
 
     def _number(self, key: str, unit: str, row: int, least: float, most: float) -> float:
         if key not in self._columns:

@@ -77,10 +77,14 @@ def recorded_vessels(
             celsius = findings.check_conditions(run, name, mixed_s, cell.end_s)
             if celsius is not None and not _TEMPERATURE_C[0] <= celsius <= _TEMPERATURE_C[1]:
                 findings.warn(name, f"The temperature is {celsius:.1f} °C, outside 20 ± 2 °C")
+    warn_of_contacts(contacts_s, findings)
+    return vessels
+
+
+def warn_of_contacts(contacts_s: Sequence[float], findings: Findings) -> None:
     if contacts_s and max(contacts_s) > _SAME_CONTACT * min(contacts_s):
         span = f"{show_duration(min(contacts_s))} to {show_duration(max(contacts_s))}"
         findings.warn("", f"The vessels were aerated for different times, from {span}")
-    return vessels
 
 
 def _longest_without_air(aerating: Floats, counted: np.typing.NDArray[np.bool_]) -> slice:

@@ -52,7 +52,8 @@ class Reduced:
         assert column is not None
         with about(self.table.path):
             own_unit = unit if column.unit and _comparable(column.heading) != _comparable(name) else ""
-            values = numbers(self.table, column, Wanted(name, "--unit", own_unit), self.options)
+            wanted = Wanted(name, "--unit", own_unit, may_be_oxygen=name != "concentration")
+            values = numbers(self.table, column, wanted, self.options)
             if len(wrong := np.flatnonzero(~((values >= least) & (values <= most) & np.isfinite(values)))):
                 span = f" from {least:g} to {most:g} {unit}" if np.isfinite(most) else ""
                 raise InputError(f"line {column.lines[wrong[0]]}: '{column.heading}' needs a number{span}")
