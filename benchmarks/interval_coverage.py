@@ -24,6 +24,7 @@ def conditions(folder):
         "OECD 209, 3 replicates, scatter of 1.5 mg/L/h": partial(oecd209, replicates=3, share=0, fixed=1.5),
         "OECD 209, 1 replicate, scatter of 6 %": partial(oecd209, replicates=1),
         "OECD 209, a plateau, scatter of 6 %": partial(oecd209, resistant=0.6),
+        "OECD 209, a plateau, tenfold steps": partial(oecd209, resistant=0.6, tested=(1, 10, 100)),
         "closed cell, 0.01 mg/L each 10 s": made.closed_cell,
         "closed cell, 0.1 mg/L each 30 s": partial(made.closed_cell, every_s=30, step=0.1),
         "fouling, 0.69 kPa each 60 s, noise of 0.1 kPa": made.fouling,

@@ -12,7 +12,7 @@ from scipy.special import expit, fdtrc, logit
 
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.fitting import Floats
-from labctl.analysis.intervals import NoFigureError, around, combined, finite, mapped, stderr_of
+from labctl.analysis.intervals import NoFigureError, around, combined, finite, mapped, stderr_of, with_error
 
 ASSUMED_SCATTER_PERCENT = 7.0
 """Of the control: how far vessels are taken to differ at least, where too few replicates show it."""
@@ -22,6 +22,7 @@ _FEWEST_CONCENTRATIONS = 3
 _FEWEST_DOF, _ASSUMED_DOF = 3, 1000
 _LEAST_SCATTER_PERCENT = 0.3  # that of rounding to whole per cents
 _WIDEST_FACTOR = 10.0
+_SHAPE_SD = 0.35  # found by simulation, on Weibull curves, thresholds and plateaus
 _MISFIT_CHANCE, _HARMLESS_MISFIT_PERCENT = 0.01, 3.0
 
 
@@ -162,7 +163,8 @@ def _crossings(concentrations: Sequence[float], percents: Sequence[float], level
         if pair[0] < level <= pair[1]:
             found.append(float(np.interp(level, pair, ends)))
             if ends[0] > 0:
-                odds = logit(np.clip(pair / 100, 0.005, 0.995))
+                # No effect, or a full one, says nothing of how steeply the curve leaves it.
+                odds = logit(np.clip(pair / 100, 1e-12, 1 - 1e-12))
                 found.append(math.exp(np.interp(logit(level / 100), odds, np.log(ends))))
     return found
 
@@ -177,8 +179,7 @@ def fit_log_logistic(concentration: ArrayLike, percent: ArrayLike) -> LogLogisti
     if dof < _FEWEST_DOF:
         variance, dof = max(variance, ASSUMED_SCATTER_PERCENT**2), _ASSUMED_DOF
     curve = fit_response(DoseResponse(tested, means, counts.astype(float), np.diag(variance / counts), dof))
-    ec_on_curve(curve, tested, 50)
-    return curve
+    return replace(curve, ec50=ec_on_curve(curve, tested, 50))
 
 
 def fit_response(response: DoseResponse) -> LogLogistic:
@@ -222,7 +223,21 @@ def ec_on_curve(curve: LogLogistic, concentrations: Floats, percent: float) -> E
         raise NoFigureError(f"the curve passes {percent:g} % outside the concentrations tested, {span}")
     if ec.high is None or ec.high > _WIDEST_FACTOR * ec.value:
         raise NoFigureError(f"the points do not settle it within a factor of {_WIDEST_FACTOR:g}")
-    return ec
+    return with_doubt_of_shape(ec, concentrations.tolist())
+
+
+def with_doubt_of_shape(ec: Estimate, concentrations: Sequence[float]) -> Estimate:
+    """Allow for a curve of another shape, as one that levels off, which misses most midway in a wide gap.
+
+    Two concentrations fix the curve, and each further one tests its shape.
+    """
+    below = max((c for c in concentrations if 0 < c <= ec.value), default=ec.value)
+    above = min((c for c in concentrations if c >= ec.value), default=ec.value)
+    if ec.value <= 0 or ec.low == 0:
+        return ec
+    spare = max(len(concentrations) - 2, 1)
+    stderr = _SHAPE_SD * math.log(ec.value / below) * math.log(above / ec.value) / spare
+    return replace(mapped(with_error(mapped(ec, math.log), stderr), math.exp), value=ec.value)
 
 
 def _ec(percent: float, log_ec50: float, slope: float, covariance: Floats, dof: float) -> Estimate:

@@ -19,7 +19,7 @@ def rounded(values, step):
     return np.round(np.asarray(values) / step) * step
 
 
-def oecd209(rng, folder, replicates=5, share=0.06, fixed=0.0, resistant=0.0):
+def oecd209(rng, folder, replicates=5, share=0.06, fixed=0.0, resistant=0.0, tested=CONCENTRATIONS):
     """Vessels scatter by a `share` of their rate and by a `fixed` amount. `resistant` makes a plateau."""
     ec50s, slopes = np.exp(rng.uniform(np.log(8), np.log(25), 2)), rng.uniform(1, 2.5, 2)
 
@@ -29,7 +29,7 @@ def oecd209(rng, folder, replicates=5, share=0.06, fixed=0.0, resistant=0.0):
             left[0] = (1 - resistant) / (1 + (4 * c / ec50s[0]) ** 2) + resistant / (1 + (c / 70) ** 4)
         return np.array([[28], [15]]) * left
 
-    c = np.array([0] * (replicates + 1) + [*CONCENTRATIONS] * replicates, float)
+    c = np.array([0] * (replicates + 1) + [*tested] * replicates, float)
     lines = ["concentration (mg/L),ATU,rate (mg/L/h)"]
     for atu, true in (("yes", rates(c)[0]), ("no", rates(c).sum(axis=0))):
         found = true + rng.normal(size=len(c)) * np.hypot(share * true, fixed)

@@ -1,8 +1,10 @@
 """`Effects` gathers dose-response series: the inhibition at each concentration, and EC10, EC20 and EC50."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from labctl.analysis.dose_response import (
@@ -29,6 +31,17 @@ EFFECTS_HEADINGS = {
     "mg_l": "Concentration [mg/L]",
     "read_from": "Read from",
 }
+_WIDEST_GAP = 5.5
+
+
+def warn_of_gap(ec: Estimate, tested: Sequence[float], findings: Findings) -> None:
+    for below, above in pairwise(tested):
+        if below < ec.value < above and above > _WIDEST_GAP * below:
+            findings.warn(
+                "",
+                f"Nothing was tested between {below:g} and {above:g} mg/L, so an EC there rests on the shape "
+                "assumed, and may lie anywhere between them",
+            )
 
 
 @dataclass
@@ -83,6 +96,7 @@ class Effects:
             if edge.low is not None and edge.high is not None and edge.low <= level <= edge.high:
                 raise NoFigureError(f"{beyond}, though not surely") from None
             raise
+        warn_of_gap(ec, tested, self.findings)
         low = ec.low if ec.low is not None and ec.low >= tested[0] else None
         high = ec.high if ec.high is not None and ec.high <= tested[-1] else None
         self.estimates[key] = Estimate(

@@ -14,6 +14,7 @@ from labctl.analysis.dose_response import (
     ec50_by_interpolation,
     fit_log_logistic,
     inhibition_percent,
+    with_doubt_of_shape,
 )
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import (
@@ -25,6 +26,7 @@ from labctl.analysis.intervals import (
     pool_alike,
     scaled,
 )
+from labctl.results.respirometry.effects import warn_of_gap
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.plots import inhibition_plots
 from labctl.results.respirometry.pulses import each_dose
@@ -128,6 +130,7 @@ def summarise(trials: Sequence[Trial], vss_g_l: float | None, findings: Findings
         ec50s, fit = _ec50s(measure, curve, pairs, findings)
         for key, ec50 in ec50s.items():
             estimates[key] = ec50
+            warn_of_gap(ec50, tested, findings)
             if vss_g_l:
                 specific = scaled(ec50, 1 / vss_g_l)
                 estimates[f"specific_{key}"] = replace(specific, unit="mg/g", label=f"Specific {ec50.label}")
@@ -149,6 +152,7 @@ def _ec50s(
         findings.warn("", "No EC50 from one concentration: analyse the runs of several together")
         return {}, None
     found, fit, name = {}, None, f"EC50 on {MEASURES[measure]}"
+    widen = with_doubt_of_shape
     with findings.attempt("", f"{name} by interpolation"):
         ec50 = ec50_by_interpolation(list(curve), list(curve.values()))
         found[f"ec50_{measure}"] = replace(ec50, unit="mg/L", label=f"{name}, interpolated")
@@ -156,9 +160,10 @@ def _ec50s(
         try:
             fit = fit_log_logistic(*zip(*pairs, strict=True))
         except LackOfFitError:
-            for key, ec50 in found.items():
-                found[key] = bracketed(ec50, list(curve))
+            widen = bracketed
             raise
+    found = {key: widen(ec50, list(curve)) for key, ec50 in found.items()}
+    if fit:
         found[f"ec50_{measure}_fit"] = replace(fit.ec50, unit="mg/L", label=f"{name}, log-logistic")
     return found, fit
 

@@ -152,6 +152,13 @@ def test_logs_of_do_from_the_command(tmp_path):
         (HEADER, "test,5,perhaps,40", "line 8: 'perhaps' under ATU"),
         (HEADER, "spike,5,no,40", "line 8: 'spike' must be"),
         ("vessel,concentration,note,rate", "blank + ATU,0,no,30", "line 8: this speaks of ATU"),
+        ("vessel,concentration,remarks,rate", "B9,0,with ATU,30", "line 8: this speaks of ATU"),
+        ("vessel,concentration,note,rate", "FBN1,0,,30", "line 8: this speaks of ATU"),
+        (HEADER, "reference,3,no,30\n,10,no,20", "line 9: .*merged"),
+        ("substance,concentration,ATU,rate", "DCP,3,no,30\n,10,no,20", "line 9: .*merged"),
+        (HEADER, "blank,0,yes,28\nblank,0,,27", "line 9: .*merged"),
+        ("kind,concentration (µM),ATU,rate", "test,5,no,20", "µmol/L, which cannot be turned into mg/L"),
+        ("kind,concentration (%),ATU,rate", "test,5,no,20", "%, which cannot be turned into mg/L"),
         ("kind,concentration,rate,rate with ATU", "test,5,30,20", "a row of its own"),
         ("kind,concentration,ATU,slope", "test,5,no,20", "needs a column"),
     ],
@@ -159,6 +166,47 @@ def test_logs_of_do_from_the_command(tmp_path):
 def test_what_is_wrong_with_a_table_is_named(analysed, header, row, message):
     with pytest.raises(InputError, match=f"vessels.csv: .*{message}"):
         analysed(*BLANKS, row, header=header)
+
+
+def test_a_row_of_means_is_no_vessel(analysed):
+    result = analysed(*BLANKS, "Mean of controls,0,no,43", "SD,0,no,2.9", *series("test", {10: 40}) * 9)
+    assert len(result.tables["replicates"]) == 15
+
+
+@pytest.mark.parametrize(
+    ("header", "blank", "test", "words"),
+    [
+        ("concentration,DO start,DO end,duration", "0,7,0.1,10", "10,7,3,10", "DO ends at 0.1"),
+        ("concentration,MLSS (g/L),rate", "0,1.5,40", "10,0.75,20", "solids differ"),
+        ("concentration,contact time (min),rate", "0,180,40", "10,30,20", "different times"),
+    ],
+)
+def test_vessels_that_cannot_be_compared_are_flagged(analysed, header, blank, test, words):
+    assert warns(analysed(blank, test, header=header), words)
+    assert not warns(analysed(test, test, header=header), words)
+
+
+@pytest.mark.parametrize("ec50", [25, 40, 300])
+def test_a_range_finder_does_not_settle_the_shape_between_its_concentrations(analysed, ec50):
+    percents = {c: 100 * (1 - 0.5 ** ((c / ec50) ** 1.2)) for c in (10, 100, 1000)}
+    rows = *(f"blank,0,no,{rate}" for rate in (42, 43, 44)), *series("test", percents) * 3
+    rows += ("test,1000,no,2", "test,1000,no,-2")
+    result = analysed(*rows)
+    assert made_tests.holds(result.estimates["ec50_total"], ec50)
+    assert warns(result, "Nothing was tested between")
+
+
+@pytest.mark.parametrize(("aerated_s", "level", "rate"), [(300, 8.3, 120), (10800, 6.5, 40), (10800, 8.3, 8)])
+def test_a_log_may_begin_while_the_air_is_still_on(aerated_s, level, rate):
+    t = np.arange(-aerated_s, 600, 5.0)
+    do = np.clip(level - rate * t / 3600, 0.1, level) + np.random.default_rng(0).normal(0, 0.015, len(t))
+    assert cell_rate(t, do.round(2)).rate.value == pytest.approx(rate, rel=0.03)
+
+
+def test_a_level_stretch_after_the_fall_does_not_pass_for_its_straight_part():
+    t = np.arange(0, 900, 5.0)
+    do = 7.5 - 40 * np.minimum(t, 200) / 3600 - t / 36000
+    assert not cell_rate(t, do.round(2)).is_straight
 
 
 def test_a_fall_that_bends_is_flagged_and_two_falls_are_refused():

@@ -6,8 +6,11 @@ import pytest
 from labctl.analysis.dose_response import ec50_by_interpolation, fit_log_logistic
 from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError
+from labctl.base.errors import InputError
 from labctl.results.respirometry.growth_inhibition import analyze_growth_inhibition
+from labctl.results.respirometry.reduced import read_reduced, reduced_inhibition
 from labctl.results.respirometry.runs import Dose
+from labctl.tables.options import TableOptions
 from support import labctl
 from support.recipes import RecipeRig, rig_with
 from support.respirograms import holds, runs_of, warns
@@ -49,6 +52,17 @@ def test_replicates_that_agree_to_the_last_digit_still_have_intervals(tmp_path):
     found = analysed(tmp_path, ["our,10,20,16,0", "our,40,20,10,0", "our,160,20,4,0"] * 2)["results"]
     assert found["inhibition_our_at_40"]["high"] > 52
     assert all(each["high"] > 1.01 * each["value"] for each in found.values())
+
+
+def test_between_no_effect_and_a_full_one_ec50_may_lie_anywhere():
+    ec50 = ec50_by_interpolation([10, 32], [Estimate(1, -2, 4), Estimate(99, 96, 102)])
+    assert ec50.low < 12.5 and ec50.high > 26
+
+
+def test_a_molar_concentration_is_not_converted_as_oxygen(tmp_path):
+    (tmp_path / "t.csv").write_text("measure,concentration (mmol/L),control,test\nour,2,100,50\n")
+    with pytest.raises(InputError, match="cannot be turned into mg/L"):
+        reduced_inhibition([read_reduced(tmp_path / "t.csv", "inhibition", TableOptions())], None)
 
 
 def test_the_interval_spans_every_crossing():
