@@ -62,6 +62,8 @@ class ChainsFit:
     lags_s: list[tuple[float, Estimate]]
     """The probe's lag, and when it had that, wherever the teeth show it."""
     misfits: bool
+    alone: Alone | None = None
+    """For the falls that are left over, if these teeth have shown the noise."""
 
 
 def can_be_chained(fall_do: Floats) -> bool:
@@ -117,7 +119,9 @@ def fit_chains(chains: Sequence[Chain], setting: Setting) -> ChainsFit:
             del fits[old]
     lags = ((windows[index].time_s, measured_lag_s(known(index, None), setting)) for index in surveyed)
     misfits = 3 * sum(fits[index].misfits for index in surveyed) > len(surveyed)
-    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag], misfits)
+    usual = known(surveyed[len(surveyed) // 2], None) if surveyed else Evidence()
+    alone = Alone(usual, setting) if usual.response.any() else None
+    return ChainsFit(outcomes, [(time_s, lag) for time_s, lag in lags if lag], misfits, alone)
 
 
 def _windows(chain: Chain) -> Iterator[_Window]:

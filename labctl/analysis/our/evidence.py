@@ -73,6 +73,13 @@ def variances_of(scatter: Floats, setting: Setting) -> Floats:
     return np.asarray(np.maximum(pooled, np.append(setting.rounding_mg_l, _LEAST_SD[1:]) ** 2))
 
 
+def wander_mg_l(evidence: Evidence, setting: Setting, span_s: float) -> float:
+    """By how much noise that wanders tilts a line of this length, from end to end. Quick noise does less."""
+    spans = max(span_s, 1) / np.array(WANDER_S)
+    variances = variances_of(evidence.scatter, setting)[WANDER]
+    return math.sqrt(variances @ np.minimum(-2.4 * np.expm1(-spans), 24 / spans))
+
+
 def misfit_factor(evidence: Evidence) -> float:
     """By how much the variance of the response grows, since a misfit that repeats does not average out."""
     squares, dof = evidence.scatter[:, MISFIT]

@@ -11,8 +11,11 @@ from labctl.analysis.fitting import Floats
 from labctl.analysis.our.balance import DAMPING, LAG, TAIL, Balance, Trial
 from labctl.analysis.our.evidence import (
     RESPONSE,
+    Evidence,
     Setting,
     inverse,
+    misfit_factor,
+    wander_mg_l,
 )
 from labctl.analysis.our.phases import Phase
 from labctl.analysis.our.point import S_PER_H, WORST_RELATIVE_ERROR, OurPoint, Rejection, too_uneven
@@ -25,6 +28,7 @@ _STRAIGHT_ERROR = 0.1  # the doubt that the probe leaves is worked out as if lin
 _SLOW_LOGGER_S, _LONG_FALL_S, _LOST_PROBE = 40.0, 240.0, 0.05
 _MOST_MARGIN = 0.12  # of a fall
 _SPEEDING_DOUBT, _WORST_SPEEDING = 0.6, 0.5
+_WORST_RISE, _STEP_DOUBT = 0.5, 0.5
 _LEAST_DROP_MG_L = 0.08
 _WORST_MISFIT = 0.1  # of the height of a tooth
 
@@ -36,7 +40,7 @@ class Solution:
     x: Floats
     covariance: Floats
     misfit: Floats
-    misfit_factor: float
+    evidence: Evidence
 
     def outcome(self, phases: Sequence[Phase], index: int, setting: Setting) -> OurPoint | Rejection | None:
         """Of the fall at `index`. None if the balance does not serve it, so that it is fitted by itself."""
@@ -54,6 +58,8 @@ class Solution:
             reason = "DO does not follow the air, and may be only noise."
         elif point.n < 2 or point.our * (point.end_s - point.start_s) / S_PER_H < _LEAST_DROP_MG_L:
             reason = "The fall is too short, or DO hardly falls in it."  # it would get its neighbours' OUR
+        elif self._lowest_uptake(index) < -_WORST_RISE * point.our / S_PER_H:
+            reason = "DO rises within the fall, as if the air came on between two rows."
         elif point.stderr > WORST_RELATIVE_ERROR * point.our:
             reason = too_uneven(point)
         else:
@@ -94,12 +100,16 @@ class Solution:
         moved = self.covariance @ gradient
         from_probe = float(moved[RESPONSE] @ inverse(self.covariance[RESPONSE, RESPONSE]) @ moved[RESPONSE])
         own = max(float(gradient @ moved) - from_probe, 0)
-        shared = self.misfit_factor * max(from_probe, 0)
+        shared = misfit_factor(self.evidence) * max(from_probe, 0)
         shared *= (1 + min(math.sqrt(shared) / (_STRAIGHT_ERROR * abs(our) + 1e-12), 0.7)) ** 2
         drift_s = setting.drift_s(self.x[LAG], (start_s + end_s) / 2 - balance.time_s.mean()) / 2
         own += (drift_s * moved[LAG] / self.covariance[LAG, LAG]) ** 2
         shared += (_LEAST_ERROR * our) ** 2 + (_SPEEDING_DOUBT * self.speeding) ** 2
         own += self._misplaced_mg_l(balance.part[pieces], setting) ** 2 / (end_s - start_s) ** 2
+        # A step away from the usual uptake, if wandering noise could have made it, may not be there.
+        departure = abs(our - float(np.median(np.cumsum(self.x[balance.uptake]))))
+        tilt = wander_mg_l(self.evidence, setting, end_s - start_s) / (end_s - start_s)
+        own += min(_STEP_DOUBT * departure, tilt) ** 2
         return OurPoint(
             (start_s + end_s) / 2,
             start_s,
@@ -121,6 +131,11 @@ class Solution:
         early, late = np.array([np.interp((0.15, 0.8), balance.middle[at], uptake[at]) for at in falls]).T
         rises = np.minimum(late[:-1] - early[:-1], late[:-1] - early[1:])
         return max(float(np.median(rises)), 0) if len(rises) > 1 else 0.0
+
+    def _lowest_uptake(self, index: int) -> float:
+        return float(
+            np.cumsum(self.x[self.balance.uptake])[self.balance.part[self.balance.phase == index]].min()
+        )
 
     def _misplaced_mg_l(self, parts: Floats, setting: Setting) -> float:
         """A jump of the uptake may lie a little before or after where the parts put it."""

@@ -121,7 +121,8 @@ def _fit(phases: Sequence[Phase], known: Evidence, setting: Setting, guess: Gues
                 break
     after = inverse(covariance[RESPONSE, RESPONSE])
     learnt = Evidence(np.column_stack((after, after @ free[RESPONSE])) - before, scatter.learnt)
-    solution = Solution(balance, trial, x, covariance, misfit, misfit_factor(known.plus(learnt)))
+    both = known.plus(learnt)
+    solution = Solution(balance, trial, x, covariance, misfit, both)
     outcomes = [
         solution.outcome(phases, at, setting) for at, phase in enumerate(phases) if not phase.aerating
     ]
@@ -130,7 +131,7 @@ def _fit(phases: Sequence[Phase], known: Evidence, setting: Setting, guess: Gues
     surprise -= np.linalg.slogdet(weights)[1] + np.linalg.slogdet(covariance)[1]
     rates = [outcome.our / S_PER_H for outcome in outcomes if isinstance(outcome, OurPoint)]
     holds = 2 * len(rates) > len(outcomes)
-    misfits = solution.misfit_factor > _WORST_MISFIT_FACTOR or solution.speeding > _WORST_SPEEDING * max(
+    misfits = misfit_factor(both) > _WORST_MISFIT_FACTOR or solution.speeding > _WORST_SPEEDING * max(
         rates, default=0
     )
     return TeethFit(outcomes, learnt if holds else Evidence(), float(surprise), float(x[LAG]), misfits)

@@ -73,10 +73,11 @@ def fit_whole_log(
     lag_s = median(np.array([lag.value for _, lag in lags_s])) if lags_s else stated_lag_s
     outcomes: list[Outcome] = []
     for index, fall in enumerate(falls):
-        outcome: Outcome | str
-        outcome = (
-            fall.refusal or together.get(index) or fit_fall(t[fall.alone], do[fall.alone], method, lag_s)
-        )
+        outcome: Outcome | str | None = fall.refusal or together.get(index)
+        if not outcome:
+            outcome = fit_fall(t[fall.alone], do[fall.alone], method, lag_s)
+            if chained.alone and isinstance(outcome, OurPoint):
+                outcome = chained.alone.with_wander(outcome)
         if air is None:
             outcome = _screened(outcome)
         span_s = float(t[fall.rows.start]), float(t[fall.rows.stop - 1])

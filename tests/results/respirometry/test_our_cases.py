@@ -75,6 +75,12 @@ def test_four_readings_to_a_tooth_give_no_figure_rather_than_a_wrong_one(tmp_pat
     assert not [figure for figure in figures.get("our", []) if figure.reach > 2]
 
 
+def test_air_that_came_on_between_two_rows_does_not_halve_the_our(tmp_path):
+    assert (
+        score([judge("our", sawtooth(7017, band_mg_l=0.5), labctl, tmp_path / "log.csv")], "our").worst < 0.2
+    )
+
+
 def test_a_log_that_begins_within_a_fall(tmp_path):
     log = sawtooth(1011, band_mg_l=2, wander_mg_l=0)
     assert log.off_spans[0][0] == 0
