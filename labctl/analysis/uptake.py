@@ -105,12 +105,13 @@ def uptake_by_balance(
     if t[0] > dose_s - _JUMP_S or t[-1] < end_s:
         raise NoFigureError("the DO readings do not span the pulse")
     middle, rate = (do[1:] + do[:-1]) / 2, np.diff(do) / step
+    blowing = (air[1:] + air[:-1]) / 2  # it may have switched at any time since the row before
     entering = (surface.kla_per_h or 0) / S_PER_H * (surface.saturation_mg_l - middle) if surface else 0.0
 
     def supplied(parameters: Floats) -> Floats:
         kla_per_h, saturation, probe_s, bubbles_s = parameters
         deficit = saturation - middle - probe_s * rate
-        flow = kla_per_h / S_PER_H * _lagged(air[:-1], bubbles_s / step) * deficit
+        flow = kla_per_h / S_PER_H * _lagged(blowing, bubbles_s / step) * deficit
         return np.append(0, np.cumsum(_lagged(flow, probe_s / step) + entering) * step)
 
     start, least, most = (20, 9, 15, 3), (0.1, do.mean(), 0.01, 0.01), (1e3, 60, *[_SLOWEST_LAG_S] * 2)
