@@ -69,6 +69,12 @@ def analyze_decay(runs: Sequence[RespirometerRun], y_h: float = ASM1_YIELD) -> R
             check_endogenous(findings, run.name, points.between(-math.inf, fit.start_s + _SHORTEST_DECAY_S))
             _check_exponential(findings, run.name, points, figures["b_h"], _FROM_B_H)
             _allow_for_theta(findings, measured[-len(points.our) :], figures["b_h"])
+            if (active := figures.get("active_share")) and (active.low or 0) > 100:
+                findings.warn(
+                    run.name,
+                    "The active heterotrophs are more than the VSS. Check the VSS, and that the sludge "
+                    "neither nitrifies nor has food left",
+                )
             findings.check_oxygen(run, run.name, fit.start_s, fit.end_s)
             temperature_c = findings.check_conditions(run, run.name, fit.start_s, fit.end_s)
             findings.add(
@@ -202,6 +208,11 @@ def analyze_growth(runs: Sequence[RespirometerRun], b_h_per_d: float | None = No
             both = run.points[np.isin(run.points.time_s, np.append(from_decay.time_s, points.time_s))]
             figures = allow_for_surface(run, findings, both, partial(_growth_figures, run, dose.time_s, b_h))
             _check_exponential(findings, run.name, points, figures["mu_max"], ("mu_max", "net_growth"))
+            # The correction for temperature takes the θ of decay, and that of growth may be as low as 1.02.
+            uncorrected = fit_exponential(points.time_s, points.our).rate_per_d
+            doubt = 0.75 * abs(uncorrected.value - figures["net_growth"].value)
+            for key in ("mu_max", "net_growth"):
+                findings.allow(key, doubt / figures[key].value, doubt / figures[key].value, "temperature")
             figures["lag"] = Estimate(lag_s / 3600)
             if dose.amount:
                 findings.allow("mu_max", up=_HIGHEST_K_S_MG_L / dose.amount, cause="K_S")
@@ -220,7 +231,8 @@ def _growth_figures(
     run: RespirometerRun, dose_s: float, b_h: Estimate, points: Points
 ) -> dict[str, Estimate]:
     """From the points of the growth phase. If there are any before the dose, b_H is from those."""
-    before, after = points[points.time_s < dose_s], points[points.time_s > dose_s]
+    before = _at_mean_temperature(run, points[points.time_s < dose_s])
+    after = _at_mean_temperature(run, points[points.time_s > dose_s])
     if len(before.our):
         b_h = combined(lambda rate: -rate, fit_exponential(before.time_s, before.our).rate_per_d)
     net = fit_exponential(after.time_s, after.our).rate_per_d
@@ -242,7 +254,7 @@ def _without_oxygen_limit(run: RespirometerRun, points: Points, findings: Findin
 
 def _decay_before(run: RespirometerRun, points: Points, findings: Findings) -> Estimate:
     with contextlib.suppress(NoFigureError):
-        fit = fit_exponential(points.time_s, points.our)
+        fit = fit_exponential(points.time_s, _at_mean_temperature(run, points).our)
         if fit.end_s - fit.start_s >= _SHORTEST_DECAY_S:
             return decay_rate(fit)
     findings.warn(
