@@ -58,6 +58,13 @@ def fraction(choice: Choice, cod: Callable[[Sludge], float]) -> Estimate:
     return with_error(amount(choice, cod), _CARRIED_ERROR * carried)
 
 
+def whole(choice: Choice, share: Callable[[Sludge], float] = lambda _: 1.0) -> Estimate:
+    """A share of all the COD. However unsure the tail is, that is no less than of the first phase alone."""
+    both = amount(choice, lambda s: share(s) * (s.s_s + s.hydrolysable))
+    first = amount(choice, lambda s: share(s) * s.s_s)
+    return replace(both, low=max(both.low or 0, first.low or 0))
+
+
 def _oxygen_mg_l(sludge: Sludge) -> float:
     """ΔO₂: that of taking the substrate up. What growth on a store takes later is mostly not seen."""
     return (1 - sludge.first_yield) * (sludge.s_s + sludge.hydrolysable)
@@ -112,7 +119,7 @@ def response_of(choice: Choice) -> Response:
         replace(choice, rivals=[]), lambda s: float(np.ptp(_exogenous(s, window_s))) * S_PER_H / PEAK_WINDOW_S
     )
     our, our_ex = np.gradient(sludge.uptake_mg_l(time_s), hours), np.gradient(taken, hours)
-    return Response(time_s, taken, our_ex, our - our_ex, amount(choice, _oxygen_mg_l), peak)
+    return Response(time_s, taken, our_ex, our - our_ex, whole(choice, lambda s: 1 - s.first_yield), peak)
 
 
 def _taken(sludge: Sludge, time_s: Floats) -> Floats:

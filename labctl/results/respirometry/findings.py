@@ -230,11 +230,16 @@ class Findings:
             return {}
         label = f"{figure.label} at 20 °C" if suffix else figure.label
         replicates = [estimate for own in by_run.values() for estimate in own]
+        lean = fmean(map(_lean, replicates))
         # Doses to one sludge are alike, so given enough runs it is the runs that count as replicates.
         # Scatter within a run is then left out, since it shows again in the scatter between the runs.
         if len(by_run) >= 3:
             replicates = [combined(lambda *values: fmean(values), *own) for own in by_run.values()]
-        estimate = self._with_bias(name, at_least(pool(replicates), _least_error(by_run, figure.shared)))
+        estimate = at_least(pool(replicates), _least_error(by_run, figure.shared))
+        if lean and estimate.low is not None and estimate.high is not None:
+            reach = estimate.value + lean
+            estimate = replace(estimate, low=min(estimate.low, reach), high=max(estimate.high, reach))
+        estimate = self._with_bias(name, estimate)
         if estimate.value > 0:
             highest = 1.0 if name.startswith("y_") else np.inf
             estimate = mapped(estimate, lambda x: min(max(x, 0.0), highest))
@@ -244,6 +249,13 @@ class Findings:
             sd_label = "Its standard deviation between runs"
             found[f"{key}_sd"] = Estimate(spread, unit=figure.unit, label=sd_label)
         return found
+
+
+def _lean(estimate: Estimate) -> float:
+    """How much further an interval reaches up than down, as for a rival model. That does not average out."""
+    if estimate.low is None or estimate.high is None:
+        return 0.0
+    return estimate.high + estimate.low - 2 * estimate.value
 
 
 def _least_error(by_run: Mapping[str, Sequence[Estimate]], shared: float) -> float:

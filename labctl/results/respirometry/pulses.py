@@ -13,11 +13,12 @@ from labctl.analysis.dose.figures import (
     half_saturation_of,
     has_clear_drop,
     unseen_share,
+    whole,
 )
 from labctl.analysis.dose.fit import Fit
 from labctl.analysis.dose.phases import USUAL_LAG_S, Choice, Scene, fit_acetate, fit_wastewater
 from labctl.analysis.estimate import Estimate
-from labctl.analysis.intervals import NoFigureError, combined, mapped, pool, stderr_of
+from labctl.analysis.intervals import NoFigureError, mapped, pool, stderr_of, with_error
 from labctl.analysis.kinetics import heterotrophic_yield, readily_biodegradable_cod
 from labctl.analysis.pulse import next_jump_s
 from labctl.analysis.yields import HIGHEST_GROWTH_YIELD, doubt_about
@@ -207,11 +208,9 @@ def _fractions(
 
     def in_sample(cod: Estimate) -> Estimate:
         own = mapped(cod, lambda mg_l: mg_l * dilution)
-        return (
-            own if y.low is None else combined(lambda mg_l, true: mg_l * (1 - y.value) / (1 - true), own, y)
-        )
+        return with_error(own, own.value * stderr_of(y) / (1 - y.value))
 
-    figures = {"biodegradable_cod": in_sample(amount(choice, lambda s: s.s_s + s.hydrolysable))}
+    figures = {"biodegradable_cod": in_sample(whole(choice))}
     if choice.best.sludge.x_s and (unseen := unseen_share(choice.best)) > _LITTLE_UNSEEN:
         findings.warn(
             place,

@@ -8,8 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 from labctl.analysis.aeration import aerated_response
+from labctl.analysis.estimate import Estimate
 from labctl.analysis.intervals import NoFigureError
-from labctl.analysis.uptake import even_readings
+from labctl.analysis.uptake import even_readings, uptake_by_balance
 from labctl.cli.analyze import app
 from labctl.results.respirometry.findings import Findings
 from labctl.results.respirometry.pulses import analyze_rbcod, analyze_yield
@@ -196,7 +197,7 @@ def test_a_slow_tail_is_not_taken_for_the_baseline(tmp_path, tails, leftover):
 
 def test_the_area_of_a_pulse_counts_what_enters_through_the_surface(tmp_path):
     log = acetate(
-        1, **PROBE | {"surface_kla_per_h": 0.5, "band_mg_l": 1}, pulses=1, dose_s=10_800, duration_s=28_800
+        3, **PROBE | {"surface_kla_per_h": 0.5, "band_mg_l": 1}, pulses=1, dose_s=10_800, duration_s=28_800
     )
     ((time_s, cod),) = log.doses
     (run,) = runs_of(
@@ -266,6 +267,61 @@ def test_cooling_is_not_taken_for_decay(tmp_path, theta):
     result = analyze_decay([replace(run, temperature=Trace("T", "°C", 86400 * days, celsius))])
     assert result.estimates["b_h"].value == pytest.approx(0.2, rel=0.15)
     assert holds(result.estimates["b_h"], 0.2)
+
+
+@pytest.mark.parametrize("theta", [1.03, 1.08])
+def test_warming_is_not_taken_for_growth(tmp_path, theta):
+    hours = np.arange(0, 6, 0.1)
+    celsius = 19.55 + 0.15 * hours
+    our = 10 * np.exp(3 * hours / 24) * theta ** (celsius - 20)
+    (run,) = our_log(tmp_path, hours, our, [Dose(0, "acetate")])
+    result = analyze_growth([replace(run, temperature=Trace("T", "°C", 3600 * hours, celsius))], 0.2)
+    assert holds(result.estimates["net_growth"], 3)
+    assert holds(result.estimates["mu_max"], 3.2)
+
+
+def test_more_active_biomass_than_solids_is_questioned(tmp_path):
+    days = np.arange(0, 3, 0.02)
+    (run,) = our_log(tmp_path, 24 * days, 9.6 * np.exp(-0.24 * days))  # 1200 mg COD/L
+    assert warns(analyze_decay([replace(run, vss_g_l=0.5)]), "more than the VSS")
+    assert not warns(analyze_decay([replace(run, vss_g_l=2)]), "more than the VSS")
+
+
+def test_the_sum_of_the_fractions_is_no_less_than_the_first():
+    path = reference("recordings/sludge_respirogram_single_pulse.txt")
+    found, _ = analysed("rbcod", path, "--yield", "0.67", "--dilution", "3")
+    assert found["biodegradable_cod"]["low"] >= found["rbcod"]["low"]
+    assert found["delta_o2"]["low"] > 10
+    assert within(found["delta_o2"], 12.43)
+
+
+def test_doubt_about_the_yield_does_not_narrow_a_lopsided_interval():
+    path = reference("recordings/sludge_respirogram_single_pulse.txt")
+    stated, assumed = (
+        analysed("rbcod", path, "--dilution", "3", *given)[0]["biodegradable_cod"]
+        for given in (("--yield", "0.6"), ())
+    )
+    assert assumed["high"] >= stated["high"]
+
+
+@pytest.mark.parametrize("runs", ["aa", "abc"])
+def test_replicates_do_not_average_a_rival_model_away(runs):
+    findings = Findings("yield")
+    for run in runs:
+        findings.add(run, {"y_h": Estimate(0.72, 0.45, 0.73)}, 20)
+    assert holds(findings.result("").estimates["y_h"], 0.47)
+
+
+def test_the_air_switches_between_two_rows():
+    do, read, air, rows = 6.0, 6.0, False, []
+    for time_s in range(7200):
+        air = read < 4.5 or (air and read < 6.5)
+        rows.append((time_s, read, air))
+        do += (25 * air * (9 - do) - 40) / 3600
+        read += (do - read) / 15
+    time_s, read, air = np.array(rows[::10]).T
+    read += np.random.default_rng(1).normal(0, 0.005, len(read))
+    assert uptake_by_balance(time_s, read, air, 600, 4200).between(600, 4200) == pytest.approx(40, rel=0.015)
 
 
 def test_replicates_that_agree_to_the_last_digit_get_no_interval_of_zero_width(tmp_path):
