@@ -46,7 +46,7 @@ def fit_rise(time_s: Floats, do: Floats, probe_lag_s: float = 0.0) -> Rise:
     start = (kla, level, level - float(do[0]), 0.01)
     for tried in (_LAGS_S, _LAGS_S + _FOULED_LAGS_S):
         lags = [lag for lag in tried if lag == _LAGS_S[0] or lag < _SLOWEST_PROBE * S_PER_H / kla]
-        shapes = dict.fromkeys(lags, 0.0)
+        shapes = {lag: _MOST_AGAINST_LAG if lag in _FOULED_LAGS_S else 0.0 for lag in lags}
         if probe_lag_s:
             shapes = {
                 lag: min((math.log(lag / probe_lag_s) / _LAG_DOUBT) ** 2, _MOST_AGAINST_LAG)
