@@ -16,8 +16,8 @@ _WIDEST_FACTOR, _WIDEST_SHARE = 2.0, 0.1
 _LEAST_NARROWING = 0.6
 _RESTS_ON = 0.25
 # Standard deviations of the logarithm, for what no residual can show. The biomass is read off a rise of the
-# baseline by some per cent, which rests on the model's account of decay. So does the end of x_s's tail.
-_OF_THE_MODEL = {"X_BH_0": 0.15, "X_H_0": 0.15, "x_s": 0.03}
+# baseline by some per cent, which in ASM1 rests on regrowth after decay. So does the end of x_s's tail.
+_OF_THE_MODEL = {"X_BH_0": 0.15, "x_s": 0.03}
 
 
 @dataclass(frozen=True)
