@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from support import wait_until
+from support import labctl, wait_until
 from support.surface import RELEASES, broken, frozen
 from support.surface.commands import run
 from support.surface.served import signals, simulated
@@ -92,3 +92,20 @@ def test_the_plugin_passes_its_own_tests(release, plugin, tmp_path):
         [sys.executable, "-m", "pytest", *own], capture_output=True, text=True, env=os.environ | alone
     )
     assert done.returncode == 0 and "2 passed" in done.stdout, done.stdout + done.stderr
+
+
+def test_a_rig_that_omitted_every_recipe_of_its_release_is_still_sound(tmp_path):
+    (path := tmp_path / "beaker.toml").write_text("""name = "beaker"
+    devices.meter = { driver = "atlas-do", port = "/dev/serial/by-id/meter" }
+    devices.relays = { driver = "modbus", profile = "waveshare-relay", port = "/dev/serial/by-id/relays" }
+    [apparatus.b]
+    inputs.do = { device = "meter", channel = "oxygen", unit = "mg/L" }
+    outputs.valve = { device = "relays", channel = "relay1", safe = "on" }
+    blocks.saw = { type = "band", input = "do", output = "valve", low = "4 mg/L", high = "6 mg/L" }
+    [apparatus.b.blocks.recipes]
+    type = "recipes"
+    kind = "respirometer"
+    volume = "1 L"
+    omit = ["kla", "yield", "decay", "growth", "inhibition", "rbcod", "nitrification"]
+    """)
+    assert labctl("check", path).returncode == 0

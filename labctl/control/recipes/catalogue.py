@@ -22,7 +22,7 @@ class RecipeCatalogue:
         self, scope: StepScope, kind: Kind, omit: Iterable[str], defaults: Mapping[str, Mapping[str, Any]]
     ) -> None:
         """Checks every recipe against the apparatus, so that `labctl check` finds a broken one."""
-        self._scope, self._kind = scope, kind
+        self._scope, self._kind, self._asked_for = scope, kind, set(defaults)
         self._plan = functools.lru_cache(maxsize=4)(self._make_plan)
         # Steps are planned again at each start of a recipe, and need the waivers that they were loaded with.
         self._as_loaded = contextvars.copy_context()
@@ -71,7 +71,8 @@ class RecipeCatalogue:
         try:
             yield
         except InputError as error:
-            waive(error, f"the recipe {name} is disabled")
+            if not (name in self._recipes and self._recipes[name].optional and name not in self._asked_for):
+                waive(error, f"the recipe {name} is disabled")
             self._broken[name] = str(error)
             self._recipes.pop(name, None)
 

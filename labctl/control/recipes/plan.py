@@ -53,6 +53,8 @@ class RecipeFile(Settings):
     description: str
     kinds: tuple[Kind, ...] = ()
     """The apparatus that offer it. Without any, all do."""
+    optional: bool = False
+    """Then an apparatus that it does not fit is still sound, as it was before the recipe was shipped."""
     analysis: Annotated[str, AfterValidator(_analysis_name)] | None = None
     parameters: dict[_Name, RecipeParameter] = Field(default_factory=dict)
     steps: _Steps

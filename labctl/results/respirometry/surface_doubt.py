@@ -33,7 +33,7 @@ def allow_for_surface(
     kla_per_h, saturation = run.surface.kla_per_h, run.surface.saturation_mg_l
     hidden: list[Floats | float]
     if kla_per_h is None:
-        hidden = [MOST_SURFACE_KLA_PER_H * (saturation - _mean_do(run, points))]
+        hidden = [MOST_SURFACE_KLA_PER_H * (saturation - mean_do(run, points))]
     else:
         hidden = [sign * kla_per_h * _SATURATION_DOUBT * saturation for sign in (-1, 1)]
     moved = []
@@ -59,7 +59,7 @@ def allow_for_surface(
     return figures
 
 
-def _mean_do(run: RespirometerRun, points: Points) -> Floats:
+def mean_do(run: RespirometerRun, points: Points) -> Floats:
     time_s, do = finite(run.do.time_s, run.do.values)
     sums = np.append(0, np.cumsum(do))
     first = np.minimum(np.searchsorted(time_s, points.start_s), len(do) - 1)

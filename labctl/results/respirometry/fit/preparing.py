@@ -14,7 +14,7 @@ from labctl.results.respirometry.fit.guesses import guesses
 from labctl.results.respirometry.fit.noise import point_noise
 from labctl.results.respirometry.fit.unknowns import OF_WASTEWATER, Choices, at_start, choose_unknowns
 from labctl.results.respirometry.runs import Dose, Points, RespirometerRun
-from labctl.results.respirometry.surface_doubt import _mean_do
+from labctl.results.respirometry.surface_doubt import mean_do
 
 FEWEST_POINTS, MOST_POINTS, MOST_DOSES = 10, 20_000, 12
 _USUAL_DO_MG_L = 4.0
@@ -72,7 +72,7 @@ def set_up(
     open_vessel = surface is not None and surface.kla_per_h is None
     unknowns = choose_unknowns(choices, substances, parameters | amounts, run.scale_error, not open_vessel)
     has_do = np.isfinite(run.do.values).any()
-    do_mg_l = _mean_do(run, points) if has_do else np.full(len(points.our), _USUAL_DO_MG_L)
+    do_mg_l = mean_do(run, points) if has_do else np.full(len(points.our), _USUAL_DO_MG_L)
     deficit = np.maximum(surface.saturation_mg_l - do_mg_l, 0) if surface else np.zeros(len(do_mg_l))
     held_do = max(float(np.median(do_mg_l)), 0.1)
     return Experiment(model, unknowns, run.start_s, points, doses, held_do, deficit), starts
