@@ -19,6 +19,7 @@ from labctl.rig.load import Rig
 
 _ACT_ONCE = ("recipes", "wasting")
 _ROUNDING_ML = 0.001
+_LONGEST_RECIPE_MS = 30 * 86_400_000
 
 
 def last_scan(recording: Recording, end_ms: int, rig: Rig) -> Scan | None:
@@ -59,11 +60,15 @@ def _take_stops_within_recipes(scan: Scan, recording: Recording, end_ms: int) ->
     """The state does not tell that an operator stopped a block which a recipe had stopped already."""
     for name in {hold.subject for hold in scan.holds.all("recipe")} & set(scan.controls(RIG)):
         apparatus, _, block = name.partition(".")
-        for since_ms in recording.last_sample(running_signal(name), end_ms).time_ms.tolist():
-            commands = (record.command for record in recording.applied_commands(since_ms, end_ms))
-            stops = (each for each in commands if each.target in (f"{apparatus}.stop", f"{RIG}.stop"))
-            if any(each.value in (None, block, name) for each in stops):
-                scan.holds.place(scan.holds.operator_stop(name))
+        running = recording.series(running_signal(name), end_ms - _LONGEST_RECIPE_MS, end_ms)
+        # Each restart has recorded anew that it stands.
+        standing_ms = running.time_ms[running.time_ms > running.time_ms[running.values == 1].max(initial=-1)]
+        commands = recording.applied_commands(int(standing_ms.min(initial=end_ms)), end_ms)
+        stops = (
+            each.command for each in commands if each.command.target in (f"{apparatus}.stop", f"{RIG}.stop")
+        )
+        if any(stop.value in (None, block, name) for stop in stops):
+            scan.holds.place(scan.holds.operator_stop(name))
 
 
 def _take_safeguards(scan: Scan, recorded: dict[str, Any]) -> None:
