@@ -258,7 +258,8 @@ class Judge:
         else:
             self._wrong.pop(output, None)
             # A dose waits for the mixing, and then for a new reading.
-            patience = {"acid": MIXING_SCANS + STALE_SCANS, "mixer": LEAST_SCANS}.get(output, 0)
+            # After a sleep, a least time may begin again, with the first scan.
+            patience = {"acid": MIXING_SCANS + STALE_SCANS, "mixer": LEAST_SCANS + 1}.get(output, 0)
             if self._persists(f"{output} idle", not self._was_allowed(output, level), patience):
                 raise Broken("alive", f"{output} stays safe", f"It should be one of {sorted(levels)}.")
 
