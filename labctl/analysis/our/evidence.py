@@ -28,6 +28,7 @@ _DELAY_SD_S = 1.5
 _IN_STEP, _ANYWHERE = 0.08, 0.17  # switches that fall anywhere between two rows scatter by 0.29 steps
 _STATED_SD_S, _STATED_SHARE = 3.0, 0.15  # the bubbles add a lag of their own to that of the probe
 LEAP_S = 60.0  # by which the lag may change at once, as when the probe is cleaned
+_BY_SHAPE = 1.6  # on the lag's variance, since fitted times of switching look surer than they are
 _LONGEST_TAIL_S = 12.0
 _LEAST_LAG_SD_S, _LEAST_LAG_SHARE = 0.3, 0.01
 _WORST_LAG_SD_S, _WORST_LAG_SHARE = 3.0, 0.25
@@ -133,7 +134,7 @@ def measured_lag_s(evidence: Evidence, setting: Setting) -> Estimate | None:
     equations = evidence.response + _usual(evidence, setting)
     covariance = inverse(equations[:, :-1])
     lag_s, tail_s = within_bounds(covariance @ equations[:, -1], covariance)[[LAG, TAIL]].tolist()
-    variance = misfit_factor(evidence) * covariance[LAG, LAG]
+    variance = misfit_factor(evidence) * covariance[LAG, LAG] * (1 if setting.air_is_logged else _BY_SHAPE)
     sd_s = math.sqrt(variance + _LEAST_LAG_SD_S**2 + (_LEAST_LAG_SHARE * lag_s) ** 2)
     # After brief bursts of air, a slow probe and a long tail look alike, and bubbles do not last so long.
     beyond_s = max(tail_s - _LONGEST_TAIL_S, 0)
