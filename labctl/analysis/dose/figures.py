@@ -18,6 +18,7 @@ from labctl.analysis.pulse import PEAK_WINDOW_S, Response
 _MODEL_ERROR = 0.003  # of any amount of oxygen: no sludge or vessel follows its equations more closely
 _K_S_MODEL_ERROR = 0.03
 _CARRIED_ERROR = 0.025
+_DILUTED_ERROR = 0.05  # the baseline drops with the dose, and is seen again only hours later
 _SLOWEST_DROP_S = 1200.0
 _LONGEST_FAST_PHASE_S = 2 * S_PER_H
 _HIGHEST_TAIL = 0.8  # of the peak
@@ -55,7 +56,9 @@ def fraction(choice: Choice, cod: Callable[[Sludge], float]) -> Estimate:
     """Like `amount`, for the COD on one side of the tail where it is carried back, and cannot be seen."""
     sludge = choice.best.sludge
     carried = sludge.hydrolysis * sludge.s_s / max(sludge.removal - sludge.hydrolysis, sludge.removal / 5)
-    return with_error(amount(choice, cod), _CARRIED_ERROR * carried)
+    found = amount(choice, cod)
+    diluted = _DILUTED_ERROR * (1 - min(sludge.kept, 1)) * found.value
+    return with_error(found, math.hypot(_CARRIED_ERROR * carried, diluted))
 
 
 def whole(choice: Choice, share: Callable[[Sludge], float] = lambda _: 1.0) -> Estimate:
