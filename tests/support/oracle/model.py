@@ -379,7 +379,7 @@ class Model:
             hold.until_s += for_s + self.slack_s
             hold.sure_until_s -= jump_s
             if hold.kind == "guard" and self.now_s < hold.placed_s + self.slack_s:
-                hold.placed_s += for_s  # the scans that place it are still to come
+                hold.doubt()  # the recipe may not have got so far, and now gives the devices 30 s
         if self.layout.resume != "always" and (for_s > 600 or self._clock_steps):
             self._start_afresh()
 
