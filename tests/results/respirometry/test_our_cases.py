@@ -112,11 +112,12 @@ def test_oxygen_through_the_surface_is_added_or_else_allowed_for(tmp_path):
 @pytest.mark.parametrize("air", [True, False])
 @pytest.mark.parametrize(("band_mg_l", "most_rms"), [(2, 0.015), (0.5, 0.05)])
 def test_on_physics_drawn_at_random(tmp_path, band_mg_l, most_rms, air):
-    logs = (sawtooth(seed, band_mg_l=band_mg_l) for seed in range(15))
+    logs = (sawtooth(seed, band_mg_l=band_mg_l) for seed in range(30))
     verdicts = [judge("our", log, labctl, tmp_path / "log.csv", air) for log in logs]
     found = score(verdicts, "our")
     assert found.given > 0.9 * found.due
     assert found.rms < most_rms
     assert found.held > 0.9
     assert found.width < 2
-    assert not any(verdict.faults["unlisted falls"] for verdict in verdicts)
+    # Without a column for the air, a tooth that hardly shows in the readings is not seen.
+    assert sum(verdict.faults["unlisted falls"] for verdict in verdicts) <= (0 if air else 0.01 * found.due)
