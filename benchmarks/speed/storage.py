@@ -52,7 +52,7 @@ def storage(folder):
 
     def reopen(_):
         hardware, began = simulated_hardware(rig, 1), time.perf_counter()
-        assert Engine(rig, hardware, path, "simulated").resume_point.scan
+        assert Engine(rig, hardware, path, "simulated").resume_point.handover
         return time.perf_counter() - began
 
     survey_ms, reopen_s = median_of(5, survey), median_of(5, reopen)
