@@ -15,11 +15,10 @@ from labctl.analysis.our.evidence import (
     wander_mg_l,
 )
 from labctl.analysis.our.one_fall import fit_fall
-from labctl.analysis.our.point import S_PER_H, OurPoint
+from labctl.analysis.our.point import LEAST_RELATIVE_ERROR, S_PER_H, OurPoint
 
 _LEAST_LAGS = 6
 _WORST_ERROR = 0.01
-_LEAST_ERROR = 0.002
 _STEADY = 0.05
 
 
@@ -38,7 +37,7 @@ class Alone:
         if not isinstance(point, OurPoint) or abs(point.our - (last_our or point.our)) > _STEADY * point.our:
             return None
         own = math.sqrt(point.stderr**2 - point.shared_stderr**2)  # the lag is known
-        shared = _LEAST_ERROR * point.our
+        shared = LEAST_RELATIVE_ERROR * point.our
         point = self.with_wander(replace(point, stderr=math.hypot(own, shared), shared_stderr=shared))
         return point if point.stderr <= _WORST_ERROR * point.our else None
 

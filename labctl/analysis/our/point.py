@@ -6,6 +6,7 @@ from labctl.analysis.fitting import Floats
 
 S_PER_H = 3600.0
 WORST_RELATIVE_ERROR = 0.2
+LEAST_RELATIVE_ERROR = 0.002  # for what no fit allows for
 
 
 @dataclass(frozen=True)

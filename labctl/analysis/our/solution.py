@@ -18,12 +18,18 @@ from labctl.analysis.our.evidence import (
     wander_mg_l,
 )
 from labctl.analysis.our.phases import Phase
-from labctl.analysis.our.point import S_PER_H, WORST_RELATIVE_ERROR, OurPoint, Rejection, too_uneven
+from labctl.analysis.our.point import (
+    LEAST_RELATIVE_ERROR,
+    S_PER_H,
+    WORST_RELATIVE_ERROR,
+    OurPoint,
+    Rejection,
+    too_uneven,
+)
 from labctl.analysis.our.readings import TALLEST_NOISE_MG_L
 from labctl.analysis.our.window import lowest_do_mg_l
 
 _JUMP_DOUBT = 0.15  # of a part
-_LEAST_ERROR = 0.002  # for what the balance leaves out
 _STRAIGHT_ERROR = 0.1  # the doubt that the probe leaves is worked out as if linear, which fails about here
 _SLOW_LOGGER_S, _LONG_FALL_S, _LOST_PROBE = 40.0, 240.0, 0.05
 _MOST_MARGIN = 0.12  # of a fall
@@ -104,10 +110,10 @@ class Solution:
         shared *= (1 + min(math.sqrt(shared) / (_STRAIGHT_ERROR * abs(our) + 1e-12), 0.7)) ** 2
         drift_s = setting.drift_s(self.x[LAG], (start_s + end_s) / 2 - balance.time_s.mean()) / 2
         own += (drift_s * moved[LAG] / self.covariance[LAG, LAG]) ** 2
-        shared += (_LEAST_ERROR * our) ** 2 + (_SPEEDING_DOUBT * self.speeding) ** 2
+        shared += (LEAST_RELATIVE_ERROR * our) ** 2 + (_SPEEDING_DOUBT * self.speeding) ** 2
         own += self._misplaced_mg_l(balance.part[pieces], setting) ** 2 / (end_s - start_s) ** 2
         # A step away from the usual uptake, if wandering noise could have made it, may not be there.
-        departure = abs(our - float(np.median(np.cumsum(self.x[balance.uptake]))))
+        departure = abs(our - float(np.median(self._uptakes)))
         tilt = wander_mg_l(self.evidence, setting, end_s - start_s) / (end_s - start_s)
         own += min(_STEP_DOUBT * departure, tilt) ** 2
         return OurPoint(
@@ -132,10 +138,13 @@ class Solution:
         rises = np.minimum(late[:-1] - early[:-1], late[:-1] - early[1:])
         return max(float(np.median(rises)), 0) if len(rises) > 1 else 0.0
 
+    @cached_property
+    def _uptakes(self) -> Floats:
+        """In each part."""
+        return np.cumsum(self.x[self.balance.uptake])
+
     def _lowest_uptake(self, index: int) -> float:
-        return float(
-            np.cumsum(self.x[self.balance.uptake])[self.balance.part[self.balance.phase == index]].min()
-        )
+        return float(self._uptakes[self.balance.part[self.balance.phase == index]].min())
 
     def _misplaced_mg_l(self, parts: Floats, setting: Setting) -> float:
         """A jump of the uptake may lie a little before or after where the parts put it."""
