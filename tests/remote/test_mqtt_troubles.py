@@ -41,7 +41,8 @@ def test_the_will_of_a_lost_connection_does_not_stand(tmp_path, broker):
         simulate(small(tmp_path), cable.url) as daemon,
         Operator(broker.port, "small") as operator,
     ):
-        operator.wait_online()
+        # Not `wait_online`: an operator hears it before the daemon has the broker's answer, and logs this.
+        wait_until(lambda: "MQTT: connected" in daemon.log, 60)
         cable.cut_client_side()
         wait_until(lambda: daemon.log.count("MQTT: connected") == 2)
         wait_until(lambda: cable.sent[-1].count(b"status") > 1 and b"online" in cable.sent[-1])
