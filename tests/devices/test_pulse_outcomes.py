@@ -173,7 +173,8 @@ async def test_a_dead_neighbour_on_the_line_does_not_stretch_a_pulse(tmp_path):
         await rig.online("dead", False)
         for count in range(1, 9):
             rig.write({"a.lamp": False}, {"a.acid": 0.2})  # a stop has the dead one tried at once
-            await until(lambda count=count: len(rig.edges) == 2 * count)
+            # The dead one can hold up the answer, and until then no further pulse is taken.
+            await until(lambda count=count: len(rig.edges) == 2 * count == 2 * len(rig.seen(OPEN_TIME)))
             await until(lambda: monotonic() > rig.edges[-1] + 0.2)
         assert max(off - on for on, off in zip(rig.edges[::2], rig.edges[1::2], strict=True)) < 0.35
 
