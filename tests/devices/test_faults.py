@@ -41,6 +41,7 @@ async def test_safe_values_come_first_and_last_and_writes_keep_their_order(tmp_p
             assert rig.devices.read(0) == {"rig.io_online": False}
             rig.write({"a.valve": True, "a.air": False}, {})
             await rig.online("io")
+            await until(lambda: ("relay1", False) in io.changes)  # an overdue reading goes before it
             assert await rig.devices.stop() == []
         safe = [("relay1", True), ("relay2", False)]
         assert io.changes == [*safe, ("relay2", True), ("relay1", False), *safe]
