@@ -83,7 +83,8 @@ def test_a_denied_publish_is_an_alarm_until_it_is_allowed(tmp_path, allowed, spe
         acl.write_text("topic readwrite #\n")
         broker.process.send_signal(signal.SIGHUP)
         wait_until(lambda: "rig.mqtt_refused cleared" in daemon.log)
-        assert {STATUS, "labctl/small/line/do_low"} <= retained(broker.port).keys()
+        # With MQTT 3.1.1 the echo of `meta` clears the alarm, and the rest is published after that.
+        wait_until(lambda: {STATUS, "labctl/small/line/do_low"} <= retained(broker.port).keys(), 10)
         assert daemon.log.count("rig.mqtt_refused raised") == 1
 
 
