@@ -16,6 +16,7 @@ from support.browser import Web
 def web(tmp_path_factory):
     with Web().running("pilot", tmp_path_factory.mktemp("api"), speed=20) as web:
         wait_until(lambda: web.api("state")["elapsed_s"] > 20)
+        web.api("do/rig.note", "The recording has caught up once this is answered")
         yield web
 
 
