@@ -121,10 +121,10 @@ def test_a_simulation_yields_to_a_rig_of_the_first_release_and_leaves_nothing(br
         wait_until(lambda: LEFT in simulation.log, 10)
         theirs = {STATUS, META, "labctl/small/line/do_low", "labctl/small/alarms"}
         wait_until(lambda: retained(broker.port, "labctl/#").keys() == theirs)
+        wait_until(lambda: "spare" not in str(retained(broker.port)))  # its entities go after its readings
         simulation.stop()
     topics = retained(broker.port)
     assert (topics[STATUS], json.loads(topics["labctl/small/line/do_low"])) == (b"online", READING)
-    assert "spare" not in str(topics)
 
 
 def test_a_rig_of_the_first_release_is_noticed_though_a_late_will_marks_it_offline(broker, operator, draft):
