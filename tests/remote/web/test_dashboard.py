@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from urllib.parse import quote
 
 import pytest
 from playwright.sync_api import expect
@@ -53,6 +54,28 @@ def test_an_operator_at_work_through_a_restart(browser, tmp_path):
             expect(page.locator(".lost-line")).to_be_hidden()
             expect(enter(page, "resp1.do_low", "3.5")).to_contain_text("Set to 3.5")
             wait_until(lambda: None in traces(page, "resp1.do")["DO"]["y"][3:-1])
+
+
+@pytest.mark.slow
+def test_a_trend_shows_an_outage_that_is_not_yet_on_disk(browser, tmp_path):
+    def answer_as_before_the_outage(route):
+        route.fulfill(response=route.fetch(url=f"{route.request.url}&to={quote(last_time)}"))
+
+    web = Web()
+    with contextlib.ExitStack() as daemon:
+        daemon.enter_context(web.running("respirometer", tmp_path, speed=4))
+        with visit(browser, web, "apparatus/resp1", outage=True) as page:
+            wait_until(lambda: len(traces(page, "resp1.do").get("DO", {}).get("x", ())) > 8)
+            last_time = web.api("state")["time"]
+            daemon.close()
+            expect(page.locator(".lost-line")).to_contain_text("NO CONNECTION")
+            page.route("**/api/history?*", answer_as_before_the_outage)
+            daemon.enter_context(web.running("respirometer", tmp_path, speed=4))
+            wait_until(lambda: None in traces(page, "resp1.do")["DO"]["y"][3:-1])
+            lines = traces(page, "resp1.do")
+            setpoints = [line["y"] for name, line in lines.items() if name not in ("DO", "fit")]
+            assert setpoints and all(None in y and y[-1] == y[0] for y in setpoints), lines
+            page.unroute_all(behavior="wait")
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,11 @@ const RETRY_MS = 1000;
 
 /** The answer of /api/dashboard. */
 export const rig = {};
-/** The answer of /api/state, with the `events` of the last update. `visit` counts the connections. */
-export const state = { values: {}, connected: false, visit: 0, heardAt: null, problem: "" };
+/**
+ * The answer of /api/state, with the `events` of the last update.
+ * `visit` counts the connections, and `since` is when this one began, on the rig's clock.
+ */
+export const state = { values: {}, connected: false, visit: 0, since: 0, heardAt: null, problem: "" };
 
 const watchers = { frame: [], page: [] };
 
@@ -63,6 +66,7 @@ function listen(onFirst) {
         connected: true,
         heardAt: Date.now(),
         visit: state.visit + isFirst,
+        since: isFirst ? now() : state.since,
         problem: "",
       });
       if (isFirst) onFirst();

@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { choices, h, setText } from "./dom.js";
 import { figureOf, loadPlotly, signalsFor } from "./figure.js";
 import { label, unitOf } from "./format.js";
-import { beginning, isFast, now, rig, state, watch } from "./store.js";
+import { beginning, isFast, now, rig, state, valueOf, watch } from "./store.js";
 
 const [MINUTE, HOUR, DAY] = [60e3, 3600e3, 86400e3];
 const WINDOWS = [
@@ -18,6 +18,19 @@ const SIGNALS_PER_QUERY = 40;
 const POINTS = 700;
 const REDRAW_MS = 950;
 const RELOAD_MS = 10 * MINUTE;
+
+/** An outage may not be on disk yet, and the live values must not join the lines from before it. */
+function markOutage({ signals, end }) {
+  for (const [name, { time, value }] of Object.entries(signals)) {
+    time.push(end);
+    value.push(null);
+    // No new reading comes for a value that has not changed.
+    if (rig.signals[name].held) {
+      time.push(state.since);
+      value.push(valueOf(name));
+    }
+  }
+}
 
 export class Plots {
   /** Either the `span` in ms up to now, or a fixed `range`. */
@@ -107,6 +120,7 @@ export class Plots {
         fits: [...data.fits, ...part.fits],
       });
     }
+    if (state.visit > 1 && !this.period.range && data.end < state.since) markOutage(data);
     [this.#data, this.#loadedAt] = [data, Date.now()];
   }
 
