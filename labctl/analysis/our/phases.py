@@ -36,7 +36,7 @@ def make_phase(time_s: Floats, do: Floats, start_s: float, end_s: float, aeratin
     elapsed_s = time_s[inside] - start_s
     index = steps_s(end_s - start_s).searchsorted(elapsed_s, side="right")
     sums = np.array([np.bincount(index, each) for each in (None, elapsed_s, do[inside], elapsed_s**2)])
-    count, t, level, squares = sums[:, sums[0] > 0]
+    count, t, level, squares = sums[:, sums[0] > 0].astype(float)  # the sums of no readings are integers
     t /= count
     bins = np.column_stack((start_s + t, level / count, count, np.maximum(squares / count - t**2, 0)))
     return Phase(start_s, end_s, aerating, bins)

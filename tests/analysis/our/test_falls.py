@@ -195,3 +195,13 @@ def test_the_daemon_is_right_again_three_teeth_after_the_lag_leaps(before_s, aft
     assert [point.our for point in found[23:]] == pytest.approx([40] * 7, rel=0.06)
     assert covered(found[23:], 40) == 1
     assert recent.lag_s == pytest.approx(after_s, abs=3)
+
+
+def test_a_burst_of_air_whose_only_reading_is_missing():
+    t = np.arange(0, 3600, 60.0)
+    air = t % 300 == 0
+    do = np.where(air, 4.0, 6.5 - 30 * (t % 300) / 3600)
+    do[20] = np.nan
+    points, rejected = fit_log(t, do, air)
+    assert len(points) + len(rejected) == 12
+    assert [point.our for point in points] == pytest.approx([30] * len(points), rel=0.05) and len(points) > 9
