@@ -82,7 +82,7 @@ def table_vessels(
                     rate = measured_rate(name, log.time_s, log.values, do_range, findings).rate
                 else:
                     rate = sheet.rate(row)
-                    if (last := sheet.optional("do_end", "mg/L", row, 0, 60)) is not None and last < lowest:
+                    if (last := sheet.last_do(row)) < lowest:
                         findings.warn(
                             name, f"DO ends at {last:g} mg/L, under {do_range[0]:g}, so its rate may read low"
                         )
@@ -116,6 +116,12 @@ class _Sheet:
     def is_summary(self, row: int) -> bool:
         labels = " ".join(self.text(key, row) for key in (*_LABELS, "concentration"))
         return bool(re.search(_SUMMARY, " ".join(words(labels))))
+
+    def last_do(self, row: int) -> float:
+        """NaN if it is not given as a number, which a row with its rate need not do."""
+        if "do_end" not in self._columns or self._columns["do_end"].empty:
+            return math.nan
+        return float(self._values("do_end", "mg/L")[row])
 
     def contacts_s(self) -> list[float]:
         if "contact" not in self._columns or self._columns["contact"].empty:
@@ -219,7 +225,9 @@ def _known_columns(columns: Sequence[Column]) -> dict[str, Column]:
         key = next((key for key, pattern in _COLUMNS.items() if re.fullmatch(pattern, name)), None)
         if key == "substance" and column.unit:
             key = "concentration"
-        if key and found.setdefault(key, column) is not column and key != "vessel":
+        if key == "contact" and column.unit not in ("", "s", "min", "h", "d"):
+            continue  # such as the flow of the aeration
+        if key and found.setdefault(key, column) is not column and key not in ("vessel", "contact"):
             raise InputError(
                 f"both '{found[key].heading}' and '{column.heading}' could be the {key}. Rename one. "
                 "A vessel with ATU needs a row of its own, with yes in a column 'ATU'."

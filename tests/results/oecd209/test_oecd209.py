@@ -186,6 +186,21 @@ def test_vessels_that_cannot_be_compared_are_flagged(analysed, header, blank, te
     assert not warns(analysed(test, test, header=header), words)
 
 
+@pytest.mark.parametrize(
+    "other", ["Aeration (L/min)", "Incubation (°C)", "Exposure (mg/L)", "Incubation time (min)"]
+)
+def test_a_column_that_only_sounds_like_the_contact_time_is_passed_over(analysed, other):
+    header = f"concentration,rate,contact time (h),{other}"
+    assert warns(analysed("0,40,3,1", "10,20,0.5,1", header=header), "different times")
+
+
+@pytest.mark.parametrize(("last", "is_flagged"), [("-0.05", True), ("<0.5", False), ("n.d.", False)])
+def test_a_rate_that_is_written_does_not_need_its_last_do(analysed, last, is_flagged):
+    result = analysed("0,40,3", f"10,20,{last}", header="concentration,rate,DO end")
+    assert values(result, "inhibition_total_at_10") == pytest.approx([50])
+    assert bool(warns(result, "DO ends at")) == is_flagged
+
+
 @pytest.mark.parametrize("ec50", [25, 40, 300])
 def test_a_range_finder_does_not_settle_the_shape_between_its_concentrations(analysed, ec50):
     percents = {c: 100 * (1 - 0.5 ** ((c / ec50) ** 1.2)) for c in (10, 100, 1000)}
