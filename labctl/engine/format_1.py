@@ -63,11 +63,15 @@ def _take_stops_within_recipes(scan: Scan, recording: Recording, end_ms: int) ->
         running = recording.series(running_signal(name), end_ms - _LONGEST_RECIPE_MS, end_ms)
         # Each restart has recorded anew that it stands.
         standing_ms = running.time_ms[running.time_ms > running.time_ms[running.values == 1].max(initial=-1)]
-        commands = recording.applied_commands(int(standing_ms.min(initial=end_ms)), end_ms)
-        stops = (
-            each.command for each in commands if each.command.target in (f"{apparatus}.stop", f"{RIG}.stop")
-        )
-        if any(stop.value in (None, block, name) for stop in stops):
+        is_stopped = False
+        for each in recording.applied_commands(int(standing_ms.min(initial=end_ms)), end_ms):
+            where, _, action = each.command.target.partition(".")
+            if where in (apparatus, RIG) and (action == "estop" or each.command.value in (None, block, name)):
+                if action in ("stop", "estop"):
+                    is_stopped = True
+                elif action == "start" and (each.command.value or scan.program.blocks[name].autostart):
+                    is_stopped = False
+        if is_stopped:
             scan.holds.place(scan.holds.operator_stop(name))
 
 
