@@ -36,6 +36,7 @@ _MOST_MARGIN = 0.12  # of a fall
 _SPEEDING_DOUBT, _WORST_SPEEDING = 0.6, 0.5
 _WORST_RISE, _STEP_DOUBT = 0.5, 0.5
 _LEAST_DROP_MG_L = 0.08
+_MOST_SMOOTHING = 10.0  # how much taller than its readings a fall may be
 _WORST_MISFIT = 0.1  # of the height of a tooth
 
 
@@ -102,6 +103,9 @@ class Solution:
         gradient[balance.uptake], gradient[DAMPING] = shares @ balance.uptake_so_far, shares @ self.trial.do
         our = float(gradient @ self.x)
         if self.speeding > _WORST_SPEEDING * our:
+            return None
+        # Any teeth at all would fit readings that a slow enough probe has smoothed flat.
+        if our * (end_s - start_s) > _MOST_SMOOTHING * np.ptp(balance.readings[seen]):
             return None
         moved = self.covariance @ gradient
         from_probe = float(moved[RESPONSE] @ inverse(self.covariance[RESPONSE, RESPONSE]) @ moved[RESPONSE])

@@ -205,3 +205,15 @@ def test_a_burst_of_air_whose_only_reading_is_missing():
     points, rejected = fit_log(t, do, air)
     assert len(points) + len(rejected) == 12
     assert [point.our for point in points] == pytest.approx([30] * len(points), rel=0.05) and len(points) > 9
+
+
+def test_air_that_switches_far_faster_than_the_probe_gives_no_our():
+    t = np.arange(600.0)
+    air = t % 8 < 4
+    do, shown, readings = 4.0, 4.0, []
+    for is_on in air:
+        do += (30 * (9 - do) * is_on - 2) / 3600
+        shown += (do - shown) / 20
+        readings.append(shown)
+    noisy = np.round(readings + np.random.default_rng(0).normal(0, 0.01, len(t)), 2)
+    assert fit_log(t, noisy, air)[0] == []
