@@ -50,6 +50,7 @@ def test_the_sequences_that_once_broke_a_rule():
         "1 recipe clean; 0.3 sleep 3600",
         "0 sleep 3600; 0.3 set mix 0",
         "6.2 kill in command; 5 edit rewire acid; 0.3 sleep 3600",
+        "0 probe ph 8; 6.2 kill; 0.3 edit rewire feed; 1 sleep 3600; 1.4 auto heater",
     ]
     if has_0_1_0():
         sequences.append("8 release 0.1.0; 0 recipe clean; 2.6 stop tank; 0 term; 1 start rig; 3 note")

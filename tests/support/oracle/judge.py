@@ -112,6 +112,7 @@ class Judge:
                     self._ever_wired.clear()
                 model.damage()
             case "sleep", for_s:
+                self._wrong.pop("mixer idle", None)  # its least time may begin again
                 model.gap(for_s)
             case "kill" | "exit", *_:
                 model.end(
@@ -258,8 +259,7 @@ class Judge:
         else:
             self._wrong.pop(output, None)
             # A dose waits for the mixing, and then for a new reading.
-            # After a sleep, a least time may begin again, with the first scan.
-            patience = {"acid": MIXING_SCANS + STALE_SCANS, "mixer": LEAST_SCANS + 1}.get(output, 0)
+            patience = {"acid": MIXING_SCANS + STALE_SCANS, "mixer": LEAST_SCANS}.get(output, 0)
             if self._persists(f"{output} idle", not self._was_allowed(output, level), patience):
                 raise Broken("alive", f"{output} stays safe", f"It should be one of {sorted(levels)}.")
 
