@@ -119,12 +119,10 @@ class _Sheet:
 
     def last_do(self, row: int) -> float:
         """NaN if it is not given as a number, which a row with its rate need not do."""
-        if "do_end" not in self._columns or self._columns["do_end"].empty:
-            return math.nan
-        return float(self._values("do_end", "mg/L")[row])
+        return float(self._values("do_end", "mg/L")[row]) if self._has_numbers("do_end") else math.nan
 
     def contacts_s(self) -> list[float]:
-        if "contact" not in self._columns or self._columns["contact"].empty:
+        if not self._has_numbers("contact"):
             return []
         return [60 * float(each) for each in self._values("contact", "min") if each > 0]
 
@@ -195,6 +193,9 @@ class _Sheet:
         if last > first + 0.5:
             raise self._error(row, f"DO rises from {first:g} to {last:g} mg/L. Are the two exchanged?")
         return around((first - last) / hours, self._step("do_end", "mg/L") / math.sqrt(6) / hours)
+
+    def _has_numbers(self, key: str) -> bool:
+        return key in self._columns and not self._columns[key].empty
 
     def _values(self, key: str, unit: str) -> Floats:
         wanted = Wanted(key, "another heading", unit, may_be_oxygen=key != "concentration")
