@@ -125,6 +125,7 @@ def test_a_simulation_yields_to_a_rig_of_the_first_release_and_leaves_nothing(br
         simulation.stop()
     topics = retained(broker.port)
     assert (topics[STATUS], json.loads(topics["labctl/small/line/do_low"])) == (b"online", READING)
+    assert "spare" not in str(topics)
 
 
 def test_a_rig_of_the_first_release_is_noticed_though_a_late_will_marks_it_offline(broker, operator, draft):
