@@ -56,6 +56,18 @@ def test_an_operator_at_work_through_a_restart(browser, tmp_path):
             wait_until(lambda: None in traces(page, "resp1.do")["DO"]["y"][3:-1])
 
 
+# In every drawing, since the next one would put such a line right.
+NOTE_BACKWARD_LINES = """() => {
+  const react = Plotly.react;
+  window.backward = [];
+  Plotly.react = (area, figure) => {
+    const goesBack = ({ x, mode }) => mode === "lines" && x.some((time, i) => time < x[i - 1]);
+    backward.push(...figure.data.filter(goesBack).map(({ name }) => name));
+    return react(area, figure);
+  };
+}"""
+
+
 @pytest.mark.slow
 def test_a_trend_shows_an_outage_that_is_not_yet_on_disk(browser, tmp_path):
     def answer_as_before_the_outage(route):
@@ -70,11 +82,13 @@ def test_a_trend_shows_an_outage_that_is_not_yet_on_disk(browser, tmp_path):
             daemon.close()
             expect(page.locator(".lost-line")).to_contain_text("NO CONNECTION")
             page.route("**/api/history?*", answer_as_before_the_outage)
+            page.evaluate(NOTE_BACKWARD_LINES)
             daemon.enter_context(web.running("respirometer", tmp_path, speed=4))
             wait_until(lambda: None in traces(page, "resp1.do")["DO"]["y"][3:-1])
             lines = traces(page, "resp1.do")
             setpoints = [line["y"] for name, line in lines.items() if name not in ("DO", "fit")]
             assert setpoints and all(None in y and y[-1] == y[0] for y in setpoints), lines
+            assert page.evaluate("backward") == []
             page.unroute_all(behavior="wait")
 
 

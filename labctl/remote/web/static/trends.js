@@ -20,9 +20,9 @@ const REDRAW_MS = 950;
 const RELOAD_MS = 10 * MINUTE;
 
 /** An outage may not be on disk yet, and the live values must not join the lines from before it. */
-function markOutage({ signals, end }) {
-  for (const [name, { time, value }] of Object.entries(signals)) {
-    time.push(end);
+function markOutage(data) {
+  for (const [name, { time, value }] of Object.entries(data.signals)) {
+    time.push(data.end);
     value.push(null);
     // No new reading comes for a value that has not changed.
     if (rig.signals[name].held) {
@@ -30,6 +30,7 @@ function markOutage({ signals, end }) {
       value.push(valueOf(name));
     }
   }
+  data.end = state.since;
 }
 
 export class Plots {
